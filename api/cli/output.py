@@ -1,0 +1,133 @@
+"""Tables to standard output; progress and warnings to standard error."""
+
+import re
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tvcox.data_schema.errors import counted
+from tvcox.pipeline.progress import Progress
+
+if TYPE_CHECKING:
+    from tvcox.pipeline.results import Results
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_MOST_TERMS = 30
+_LOG_SECONDS = 10
+
+
+def _plain(text: str) -> str:
+    """A name in the data must not be able to drive the terminal."""
+    return _CONTROL.sub("?", text)
+
+
+def say(text: str = "") -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(_plain(text).encode(encoding, "replace").decode(encoding))
+
+
+def complain(text: str, kind: str = "Error") -> None:
+    print(f"{kind}: {_plain(text)}", file=sys.stderr)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:
+    """Never wrapped or cut, so that it reads the same in a job's log. `left` columns are text."""
+    lines = [[str(cell) for cell in row] for row in (headings, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        cells = zip(line, widths, strict=True)
+        say(
+            "  ".join(
+                c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in enumerate(cells)
+            ).rstrip()
+        )
+
+
+class _Logged(Progress):
+    """For a job's log: a line for each stage, and a few within a long one."""
+
+    def __init__(self) -> None:
+        self._stage, self._started, self._last = "", time.monotonic(), 0.0
+
+    def update(self, stage: str, detail: str = "", fraction: float | None = None) -> None:
+        elapsed = time.monotonic() - self._started
+        if stage != self._stage or elapsed - self._last > _LOG_SECONDS:
+            print(f"[{elapsed:6.1f} s] {stage} {detail}".rstrip(), file=sys.stderr, flush=True)
+            self._stage, self._last = stage, elapsed
+
+
+@contextmanager
+def shown_progress() -> Iterator[Progress]:
+    if not sys.stderr.isatty():
+        yield _Logged()
+        return
+    from rich import console, progress
+
+    columns = (
+        "{task.description}",
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+        "{task.fields[detail]}",
+    )
+    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Starting", total=1, detail="")
+
+        class Bar(Progress):
+            def update(self, stage: str, detail: str = "", fraction: float | None = None) -> None:
+                bar.update(
+                    task, description=stage, detail=detail, completed=min(fraction or 0, 0.99)
+                )
+
+        yield Bar()
+
+
+def closing_table(results: "Results", study: Path) -> None:
+    from .. import findings
+    from ..findings import p_text, ratio_text
+
+    summary, terms = results.summary, findings.term_table(results)
+    for warning in summary["warnings"]:
+        complain(warning, "Warning")
+    say(
+        f"{counted(summary['n_rows'], 'row')}, {counted(summary['n_events'], 'event')}, "
+        f"{counted(summary['n_centers'], 'center')}; {counted(summary['basis'], 'basis function')}, "
+        f"{results.spec.ties} ties"
+    )
+    say(
+        f"{'Converged' if summary['converged'] else 'NOT CONVERGED'} after "
+        f"{counted(summary['steps'], 'step')} in {summary['passes']:,} passes; "
+        f"log partial likelihood {summary['loglik']:,.3f}\n"
+    )
+    table(
+        ("Term", "Average HR", "Early", "Late", "Change", "p constant", "Holm", "p (V)", "p zero"),
+        (
+            (t.Index, *map(ratio_text, (t.average_hr, t.early_hr, t.late_hr)))
+            + (f"x{ratio_text(t.hr_change)}" if t.varies else "-",)
+            + tuple(map(p_text, (t.p_constant, t.p_constant_holm, t.p_constant_V, t.p_zero)))
+            for t in findings.by_evidence(terms).head(_MOST_TERMS).itertuples()
+        ),
+    )
+    if len(terms) > _MOST_TERMS:
+        say(f"... and {len(terms) - _MOST_TERMS:,} more terms in tests.csv")
+    say(f"\n{findings.headline(results, terms)}")
+    if changes := summary.get("changes"):
+        _changes(changes, summary["partitions"])
+    say(f"Report: {study / 'results' / 'report.html'}")
+
+
+def _changes(changes: dict, partitions: dict) -> None:
+    counts = (
+        f"{n} {changes[n]['before']:,} -> {changes[n]['after']:,}"
+        for n in ("rows", "events", "centers")
+    )
+    say(f"Since run {changes['since_run']}: {', '.join(counts)}.")
+    say(
+        f"Rebuilt {counted(len(partitions['rebuilt']), 'center')} and reused "
+        f"{len(partitions['reused']):,}. {counted(len(changes['curves_moved']), 'curve')} moved by "
+        f"half a standard error or more; {counted(len(changes['verdicts_changed']), 'test')} "
+        "changed verdict."
+    )

@@ -1,0 +1,159 @@
+"""Commands that use a stored study."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from tvcox.data_schema.errors import InputError, counted
+
+from . import output
+from .app import StudyPath, app, with_options
+
+if TYPE_CHECKING:
+    from tvcox.data_schema.spec import Spec
+    from tvcox.pipeline.results import Results
+    from tvcox.pipeline.study.store import Study
+
+NewData = Annotated[str, typer.Argument(metavar="NEWDATA", help="In any format that fit reads.")]
+_MOST_ROWS = 40
+
+
+def _open(path: Path, options: dict[str, Any]) -> tuple["Study", "Results", "Spec"]:
+    from tvcox.data_schema.study_file import respecify
+    from tvcox.pipeline.study.store import Study
+
+    study = Study.open(path)
+    results = study.load()
+    if not results.summary["converged"]:
+        output.complain("The study's fit did not converge, so do not rely on this.", "Warning")
+    return study, results, respecify(results.spec, options)
+
+
+@app.command(rich_help_panel="Using a study")
+@with_options("Reading", "Where")
+def predict(
+    study: StudyPath,
+    newdata: NewData,
+    times: Annotated[str, typer.Option(metavar="T1,T2", help="Times to predict at.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv or .parquet file.")],
+    **options: Any,
+) -> None:
+    """Survival and cumulative hazard of new patients, with 95% intervals."""
+    from tvcox.pipeline.prediction import predict_survival, write_predictions
+
+    if out.exists() and Path(newdata).exists() and out.samefile(newdata):
+        raise InputError("--out would overwrite the new data. Choose another file.")
+    rows = write_predictions(
+        predict_survival(*_open(study, options | {"times": times}), newdata), out
+    )
+    output.say(f"Wrote {counted(rows, 'prediction')} to {out}.")
+
+
+@app.command(rich_help_panel="Using a study")
+@with_options("Reading", "Where")
+def score(study: StudyPath, newdata: NewData, **options: Any) -> None:
+    """Held-out log partial likelihood of the model, beside that of plain Cox."""
+    from tvcox.pipeline.prediction import held_out_loglik
+
+    scores = held_out_loglik(*_open(study, options)[1:], newdata)
+    names = {"model": "This model", "cox": "Plain Cox", "null": "No covariates"}
+    rows = [
+        (name, f"{scores[key]:.4f}", f"{scores[key] / scores['n_events']:.5f}")
+        for key, name in names.items()
+        if key in scores
+    ]
+    output.table(("Higher is better", "Log partial likelihood", "Per event"), rows)
+
+
+@app.command(rich_help_panel="Using a study")
+def plot(
+    study: StudyPath,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .png, .svg or .pdf file.")],
+    terms: Annotated[
+        str, typer.Option(metavar="A,B", help="Default: the 12 that vary most clearly.")
+    ] = "",
+) -> None:
+    """Export hazard ratios over time as a figure."""
+    from tvcox.data_schema.spec import split_list
+
+    from ..plots import export
+
+    export(_open(study, {})[1], split_list(terms), out)
+    output.say(f"Wrote {out}.")
+
+
+@app.command(rich_help_panel="Using a study")
+def report(
+    study: StudyPath,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="An .html file.")],
+    hide_small_counts: Annotated[
+        bool, typer.Option("--hide-small-counts", help="Hide counts from 1 to 10.")
+    ] = False,
+) -> None:
+    """Write another copy of the report, such as one to hand on."""
+    from ..report import write_report
+
+    write_report(_open(study, {})[1], out, hide_small_counts or None)
+    output.say(f"Wrote {out}.")
+
+
+@app.command(rich_help_panel="Keeping a study current")
+def status(
+    study: StudyPath,
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything, for scripts.")] = False,
+) -> None:
+    """Show runs, progress, and the state of each center's partition."""
+    from tvcox.pipeline.study import upkeep
+
+    found = upkeep.status(study)
+    if as_json:
+        print(json.dumps(found, indent=1))
+        return
+    output.say(f"{found['study']}: {found['state']}\n")
+    runs = [
+        (run["run"], run["command"], run["started"], run["state"])
+        + (
+            "current"
+            if run["run"] == found["current_run"]
+            else "kept"
+            if run["results_kept"]
+            else "-",
+        )
+        + ((run.get("message") or run.get("progress") or "").split("\n")[0],)
+        for run in found["runs"][-_MOST_ROWS:]
+    ]
+    output.table(("Run", "Command", "Started", "State", "Results", "Detail"), runs, left=6)
+    partitions = sorted(found["partitions"], key=lambda entry: entry["state"] == "ok")
+    if partitions:
+        output.say()
+        rows = [
+            (
+                p["center"],
+                p["state"] + ", corrected" * bool(p["corrected_from"]),
+                f"{p['rows']:,}",
+                f"{p['events']:,}",
+            )
+            for p in partitions[:_MOST_ROWS]
+        ]
+        output.table(("Center", "Partition", "Rows", "Events"), rows, left=2)
+    if len(partitions) > _MOST_ROWS:
+        output.say(f"... and {len(partitions) - _MOST_ROWS:,} more; --json lists all.")
+    if found.get("left_out"):
+        output.say(f"Left out: {', '.join(found['left_out'])}")
+    if found["next_step"]:
+        output.say(f"\nNext: {found['next_step']}")
+
+
+@app.command(rich_help_panel="Keeping a study current")
+def prune(
+    study: StudyPath,
+    keep: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Sets of results to keep, with the current one.")
+    ],
+) -> None:
+    """Delete older results, and the partitions that only they use."""
+    from tvcox.pipeline.study import upkeep
+
+    output.say(f"Removed the results of {counted(len(upkeep.prune(study, keep)), 'run')}.")

@@ -1,0 +1,228 @@
+"""The Python way in: a thin estimator over the same pipeline as the command line."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from tvcox.data_schema.errors import ConvergenceWarning, InputError, TvcoxWarning, suggestion
+from tvcox.data_schema.spec import WHERE_KEYS, Spec
+from tvcox.data_schema.study_file import build_spec, respecify
+from tvcox.pipeline import prediction
+from tvcox.pipeline.inference.caveats import NOT_CONVERGED
+from tvcox.pipeline.results import Results
+from tvcox.pipeline.study import runs, upkeep
+from tvcox.pipeline.study.store import Study, TemporaryStudy
+
+from . import findings
+from .report import render_summary, write_report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Names = str | Sequence[str] | None
+Times = float | Sequence[float] | np.ndarray
+PathLike = str | os.PathLike[str]
+
+
+class TimeVaryingCox:
+    """A Cox model stratified by center, with B-spline coefficients beta(t).
+
+    The arguments are the command line's options; `tvcox fit --help` and docs/options.md explain
+    them. `config` names a study file, whose keys replace the arguments left at their defaults.
+    """
+
+    def __init__(
+        self,
+        basis: int | str | None = None,
+        *,
+        degree: int = 3,
+        knots: Sequence[float] | None = None,
+        ties: str = "breslow",
+        solver: str = "mmsa",
+        nu: float = 0.05,
+        eta: float = 0.2,
+        seed: int = 0,
+        smooth: str | float = "none",
+        penalty: str = "difference",
+        penalty_order: int = 1,
+        stop: str = "score",
+        tol: float | None = None,
+        max_steps: int | None = None,
+        folds: int = 5,
+        covariance: str = "auto",
+        times: Sequence[float] | None = None,
+        time: str | None = None,
+        event: str | None = None,
+        event_value: Any = None,
+        center: Names = None,
+        entry: str | None = None,
+        weights: str | None = None,
+        offset: str | None = None,
+        id: str | None = None,
+        covariates: Names = None,
+        constant: Names = None,
+        categorical: Names = None,
+        missing: str = "error",
+        workers: int | None = None,
+        memory_limit: str | None = None,
+        cluster: str | None = None,
+        config: PathLike | None = None,
+    ) -> None:
+        arguments = locals()
+        for name in _DEFAULTS:
+            setattr(self, name, arguments[name])
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """`deep` is for scikit-learn; there are no nested estimators."""
+        return {name: getattr(self, name) for name in _DEFAULTS}
+
+    def set_params(self, **parameters: Any) -> Self:
+        for name, value in parameters.items():
+            if name not in _DEFAULTS:
+                raise InputError(f"Unknown parameter {name!r}.{suggestion(name, _DEFAULTS)}")
+            setattr(self, name, value)
+        return self
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        client: Any = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> Self:
+        """Fit a pandas frame, a Dask frame, or a file, folder or glob.
+
+        `options` are study-file keys, such as time=, event= and center=, for this call only. Tasks
+        run on `client` if given; no process is started unless `workers` or `cluster` asks for it.
+        With `out` the fit is stored there as a study, as `tvcox fit --out` does.
+        """
+        keys = self._changed_parameters() | options
+        config = keys.pop("config", None)
+        for name in ("center", "covariates", "constant", "categorical"):
+            if isinstance(keys.get(name), str) and keys[name] in getattr(data, "columns", ()):
+                keys[name] = [keys[name]]  # One column, even if its name holds a comma.
+        spec = build_spec(keys, config)
+        if client is None and spec.workers is None and spec.cluster is None:
+            spec = spec.model_copy(update={"workers": 0})
+        session = runs.Session(write_report, client=client)
+        if out is None:
+            study: Study = TemporaryStudy()
+            results = runs.fit_temporary(data, spec, study, session)
+        else:
+            study, results = Study(out), runs.fit_study(data, spec, out, overwrite, session)
+        self._adopt(study, results)
+        for message in self.warnings_:
+            kind = ConvergenceWarning if message.startswith(NOT_CONVERGED) else TvcoxWarning
+            warnings.warn(message, kind, stacklevel=2)
+        return self
+
+    def _changed_parameters(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in self.get_params().items()
+            if type(value) is not type(_DEFAULTS[name]) or value != _DEFAULTS[name]
+        }
+
+    def _adopt(self, study: Study, results: Results) -> None:
+        self._fitted = (study, results)
+        tables, summary = results.tables, results.summary
+        self.terms_: list[str] = [term.name for term in results.manifest.coding.terms]
+        self.tests_: pd.DataFrame = tables["tests"]
+        self.global_tests_: pd.DataFrame = tables["global_tests"]
+        self.effects_: pd.DataFrame = tables["effects"]
+        self.coefficients_: pd.DataFrame = tables["coefficients"]
+        self.baseline_: pd.DataFrame = tables["baseline"]
+        self.centers_: pd.DataFrame = tables["centers"]
+        self.trace_: pd.DataFrame = tables["trace"]
+        self.cross_validation_: pd.DataFrame | None = tables.get("cross_validation")
+        self.summary_: dict[str, Any] = summary
+        self.knots_: np.ndarray = np.array(summary["interior_knots"])
+        self.loglik_: float = summary["loglik"]
+        self.converged_: bool = summary["converged"]
+        self.warnings_: list[str] = summary["warnings"]
+
+    def _state(self) -> tuple[Study, Results]:
+        if not hasattr(self, "_fitted"):
+            raise InputError("This model is not fitted. Call fit first.")
+        return self._fitted
+
+    def _spec_here(self, client: Any, **changes: Any) -> Spec:
+        return respecify(self._state()[1].spec, changes | {"workers": None if client else 0})
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each term: the size of its effect, and its tests."""
+        return findings.term_table(self._state()[1]).drop(columns=["label", "column"])
+
+    def curves(self, times: Times | None = None) -> pd.DataFrame:
+        """beta(t) with pointwise intervals, simultaneous bands, and the test of beta(t) = 0."""
+        results = self._state()[1]
+        if times is None:
+            return results.tables["curves"].copy()
+        self._spec_here(None, times=times)  # Refuses what is not a time.
+        return results.curves.table(np.atleast_1d(np.asarray(times, float)))
+
+    def test_at(self, time: float) -> pd.DataFrame:
+        """The Wald test of no effect at one time, for each term."""
+        table = self.curves([time])
+        table["statistic"] = (table["estimate"] / table["se"]) ** 2
+        return table[["term", "time", "estimate", "se", "statistic", "p_value", "supported"]]
+
+    def predict_survival(self, new: Any, times: Times, *, client: Any = None) -> pd.DataFrame:
+        """Survival and cumulative hazard with 95% intervals: a row for each patient and time."""
+        spec = self._spec_here(client, times=times)
+        chunks = prediction.predict_survival(*self._state(), spec, new, client)
+        return pd.concat(chunks, ignore_index=True)
+
+    def score(self, data: Any, *, client: Any = None) -> float:
+        """The log partial likelihood of other data, in its own risk sets. Higher is better."""
+        return self.compare(data, client=client)["model"]
+
+    def compare(self, data: Any, *, client: Any = None) -> dict[str, float]:
+        """`score` under 'model', beside that of the plain Cox model ('cox') and none ('null')."""
+        return prediction.held_out_loglik(self._state()[1], self._spec_here(client), data, client)
+
+    def plot(self, terms: Names = None, ax: Any = None) -> "Axes | np.ndarray":
+        """Hazard ratios over time. Returns one Axes for one term, else an array of them.
+
+        By default it shows up to 12 terms, the most clearly time-varying first; given axes, as
+        many as there are axes.
+        """
+        from .plots import plot_terms
+
+        return plot_terms(self._state()[1], [terms] if isinstance(terms, str) else terms, ax)
+
+    def report(self, path: PathLike, *, hide_small_counts: bool | None = None) -> None:
+        """Write the self-contained HTML report."""
+        write_report(self._state()[1], Path(path), hide_small_counts)
+
+    def save(self, path: PathLike) -> None:
+        """Store the fit as a new study, which `load` and the command line open."""
+        upkeep.save_copy(*self._state(), path, write_report)
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{k}={v!r}" for k, v in self._changed_parameters().items())
+        return f"TimeVaryingCox({arguments})"
+
+    def _repr_html_(self) -> str | None:
+        return render_summary(self._fitted[1]) if hasattr(self, "_fitted") else None
+
+
+_DEFAULTS = {n: p.default for n, p in inspect.signature(TimeVaryingCox).parameters.items()}
+
+
+def load(path: PathLike, run: int | None = None) -> TimeVaryingCox:
+    """The model of a stored study: its latest results, or those of an earlier `run`."""
+    study = Study.open(path)
+    results = study.load(run)
+    stored = results.spec.model_dump(exclude_defaults=True, exclude=set(WHERE_KEYS))
+    model = TimeVaryingCox(**{name: stored[name] for name in stored.keys() & _DEFAULTS.keys()})
+    model._adopt(study, results)
+    return model

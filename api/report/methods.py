@@ -1,0 +1,62 @@
+"""A methods paragraph that states what this fit did."""
+
+from tvcox.pipeline.results import Results
+
+from ..findings import time_text
+
+_CHOOSERS = {"auto": "marginal likelihood", "aic": "AIC", "cv": "cross-validation"}
+
+
+def methods_paragraph(results: Results) -> str:
+    spec, summary = results.spec, results.summary
+    strata = f", stratified by {' and '.join(spec.center)}," if spec.center else ""
+    sentences = [f"We fitted a Cox model{strata} with {spec.ties.title()}'s method for tied times."]
+    if summary["basis"] > 1:
+        knots = ", ".join(map(time_text, summary["interior_knots"]))
+        sentences.append(
+            f"Each time-varying log hazard ratio was a B-spline of degree {summary['degree']} with "
+            f"{summary['basis']} basis functions"
+            + (
+                f", a number chosen by {spec.folds}-fold cross-validation,"
+                if spec.basis == "cv"
+                else ""
+            )
+            + (f" and interior knots at {knots}." if knots else " and no interior knots.")
+        )
+    solver = (
+        "Newton's method"
+        if summary["solver"] == "newton"
+        else "minorization-maximization-based steepest ascent (He, Zhu, Kang and Li, arXiv:1912.12353)"
+    )
+    stop = {
+        "score": f"until the Newton decrement was under {spec.tolerance:g}",
+        "paper": f"until its relative change was under {spec.tolerance:g}",
+        "cv": f"for a number of steps chosen by {spec.folds}-fold cross-validation",
+    }[spec.stop]
+    if not summary["converged"]:
+        stop = "but did not converge"
+    sentences.append(f"The partial likelihood was maximised by {solver}, {stop}.")
+    if "strength" in results.tables["effects"]:
+        chooser = _CHOOSERS.get(str(spec.smooth))
+        sentences.append(
+            f"Curves were smoothed by a {spec.penalty} penalty of order {spec.penalty_order}, with "
+            + (f"its strength chosen by {chooser}" if chooser else f"strength {spec.smooth}")
+            + "; their intervals are Bayesian, and tests come from the unpenalised fit."
+        )
+    optional = {
+        "Subjects joined the risk sets at their entry times.": spec.entry,
+        "Rows carried frequency weights.": spec.weights,
+        f"The model had the offset {spec.offset}.": spec.offset,
+        f"Events other than {spec.event_value} were censored.": spec.event_value,
+        f"Follow-up was censored at {spec.censor_at or 0:g} {spec.unit or 'time units'}.": spec.censor_at,
+    }
+    sentences += [sentence for sentence, applies in optional.items() if applies]
+    variance = (
+        f"the robust variance, clustered by {spec.id}" if spec.id else "the observed information"
+    )
+    sentences.append(
+        f"Constancy and absence of each effect were tested by Wald tests from {variance}, with "
+        "Holm's adjustment over terms. Simultaneous bands use the tube formula. The analysis used "
+        f"tvcox {summary['versions']['tvcox']}."
+    )
+    return " ".join(sentences)

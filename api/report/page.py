@@ -1,0 +1,125 @@
+"""Fills the report's templates. Everything that came from the user is escaped by default."""
+
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from tvcox.data_schema.spec import WHERE_KEYS
+from tvcox.pipeline.results import Results
+
+from .. import findings
+from . import charts
+from .methods import methods_paragraph
+
+_MOST_CHARTS, _MOST_CENTERS, _MOST_LEADING = 300, 300, 12
+_SMALL_COUNT = re.compile(r"(?<![\d,.])(10|[1-9]) (row|event)s?\b")
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "p": findings.p_text,
+        "hr": findings.ratio_text,
+        "time": findings.time_text,
+    }
+    return environment
+
+
+def _shared(results: Results, hide: bool) -> dict[str, Any]:
+    table, summary = findings.term_table(results), results.summary
+    numbered = table.assign(number=range(len(table)))
+    return {
+        "summary": summary,
+        "headline": findings.headline(results, table),
+        "terms": findings.by_evidence(numbered).reset_index().to_dict("records"),
+        "warnings": [_SMALL_COUNT.sub(r"≤10 \2s", w) if hide else w for w in summary["warnings"]],
+        "count": lambda count: findings.count_text(count, hide),
+    }
+
+
+def render_summary(results: Results) -> str:
+    shared = _shared(results, results.spec.hide_small_counts)
+    return _templates().get_template("notebook.html").render(shared)
+
+
+def write_report(results: Results, path: Path, hide_small_counts: bool | None = None) -> None:
+    spec, summary = results.spec, results.summary
+    hide = spec.hide_small_counts if hide_small_counts is None else hide_small_counts
+    values, panels = _shared(results, hide), findings.panels(results)
+    trace = results.tables["trace"]
+    trace = trace[trace["accepted"]]
+    varying = [term for term in values["terms"] if term["p_constant_holm"] < findings.LEVEL]
+    tests = results.tables["tests"]
+    options = spec.model_dump(mode="json", exclude_defaults=True, exclude={*WHERE_KEYS, "data"})
+    values |= {
+        "title": spec.title or "Time-varying effects",
+        "hide": hide,
+        "varying": varying if summary["converged"] and spec.stop == "score" else [],
+        "most_leading": _MOST_LEADING,
+        "unit": f" {spec.unit}" if spec.unit else "",
+        "time_label": findings.time_label(results),
+        "overall": [t for t in summary["global_test"] if t["variance"] == summary["variance"]],
+        "factors": tests[
+            (tests["scope"] == "joint") & (tests["variance"] == summary["variance"])
+        ].to_dict("records"),
+        "charts": [
+            (t, charts.curve_chart(panels[t["term"]], hide)) for t in values["terms"][:_MOST_CHARTS]
+        ],
+        "box": {
+            "left": charts.LEFT,
+            "right": charts.RIGHT,
+            "top": charts.TOP,
+            "bottom": charts.BOTTOM,
+        },
+        "flow": _flow(summary, hide),
+        "centers": _centers(results.tables["centers"], hide),
+        "trace": charts.trace_chart(trace["pass"].to_numpy(), trace["decrement"].to_numpy()),
+        "methods": methods_paragraph(results),
+        "data_name": Path(summary["data"]).name if summary["data"] else "a data frame",
+        "options": options,
+    }
+    path.write_text(_templates().get_template("report.html").render(values), "utf-8", "replace")
+
+
+def _flow(summary: dict[str, Any], hide: bool) -> list[tuple[str, str]]:
+    excluded = {reason: count for reason, count in summary["rows_excluded"].items() if count}
+    read = findings.count_text(summary["rows_read"], hide)
+    if hide and any(abs(count) <= 10 for count in excluded.values()):  # Or subtraction would tell.
+        read = f"about {round(summary['rows_read'], -2):,}"
+    steps = [
+        (reason, f"{'−' if count > 0 else '+'} {findings.count_text(abs(count), hide)}")
+        for reason, count in excluded.items()
+    ]
+    return [
+        ("Rows read", read),
+        *steps,
+        ("Rows analysed", findings.count_text(summary["n_rows"], hide)),
+    ]
+
+
+def _centers(table: pd.DataFrame, hide: bool) -> list[dict[str, Any]]:
+    """Hides a count that is small, that leaves a small remainder, or that would betray either."""
+    table = table.copy()
+    censored = table["rows"] - table["events"]
+    for column in ("rows", "events"):
+        counts = table[column]
+        hidden = (counts.between(1, 10) | (censored.between(1, 10) & (column == "events"))) & hide
+        if hidden.sum() == 1 and (others := counts[~hidden & (counts > 0)]).size:
+            hidden[others.idxmin()] = True
+        texts = [findings.count_text(count, hide) for count in counts]
+        table[f"{column}_text"] = [
+            "·" if h and n > 10 else t for t, h, n in zip(texts, hidden, counts, strict=True)
+        ]
+        table[f"{column}_hidden"] = hidden
+    return table.nlargest(_MOST_CENTERS, "influence").to_dict("records")

@@ -1,0 +1,1 @@
+"""Cluster files and scheduling templates, as package data."""

@@ -1,0 +1,3 @@
+"""Study specification, readers, validation and the partition format. Imports no other layer."""
+
+VERSION = "0.1.0"

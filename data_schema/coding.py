@@ -1,0 +1,60 @@
+"""How covariates become model terms. A study keeps its coding fixed between releases."""
+
+from functools import cached_property
+
+import xxhash
+from pydantic import BaseModel
+
+# An encoded row is float64 throughout: these fields, then the covariates in order of name.
+CENTER, TIME, EVENT, ENTRY, WEIGHT, OFFSET, SUBJECT, FIRST_COVARIATE = range(8)
+
+
+def text_key(text: str) -> float:
+    """A 53-bit hash that a float holds exactly, so chunks agree on codes without talking."""
+    return float(xxhash.xxh3_64_intdigest(text.encode("utf-8", "replace")) >> 11)
+
+
+class Covariate(BaseModel):
+    name: str
+    label: str
+    varies: bool
+    levels: list[str] | None = None
+    """For a categorical column; the reference comes first."""
+
+
+class Term(BaseModel):
+    name: str
+    label: str
+    column: str
+    varies: bool
+    level: str | None = None
+
+
+class Coding(BaseModel):
+    covariates: list[Covariate]
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        terms = []
+        for column in self.covariates:
+            levels: list[str | None] = [*column.levels[1:]] if column.levels else [None]
+            terms += [
+                Term(
+                    name=column.name if level is None else f"{column.name}={level}",
+                    label=column.label if level is None else f"{column.label}: {level}",
+                    column=column.name,
+                    varies=column.varies,
+                    level=level,
+                )
+                for level in levels
+            ]
+        return terms
+
+    def sources(self) -> list[tuple[int, float]]:
+        """For each term, its field in an encoded row and its level's key (-1 for a number)."""
+        names = sorted(column.name for column in self.covariates)
+        field = {name: FIRST_COVARIATE + place for place, name in enumerate(names)}
+        return [
+            (field[term.column], -1.0 if term.level is None else text_key(term.level))
+            for term in self.terms
+        ]

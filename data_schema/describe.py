@@ -1,0 +1,40 @@
+"""Says how each column was read."""
+
+from dataclasses import dataclass
+
+from .coding import Coding
+from .errors import listed
+from .layout import Layout
+from .tally import Tally
+
+
+@dataclass(frozen=True)
+class ColumnDescription:
+    name: str
+    role: str
+    read_as: str
+    missing: int
+
+
+def describe_columns(tally: Tally, layout: Layout, coding: Coding) -> list[ColumnDescription]:
+    roles = {rule.column: "filter" for rule in layout.spec.filter}
+    roles |= {name: role for role, name in layout.spec.roles()}
+    roles |= {c.name: "varying term" if c.varies else "constant term" for c in coding.covariates}
+    levels = {column.name: column.levels for column in coding.covariates}
+    described = []
+    for name in layout.needed:
+        seen, found = tally.columns[name], levels.get(name)
+        if found:
+            read_as = f"category: {found[0]!r} (reference), {listed(found[1:], 6)}"
+        elif roles[name] == "event":
+            value = layout.spec.event_value
+            read_as = f"{listed(sorted(seen.levels)) if len(seen.levels) < 13 else 'text'}; "
+            read_as += f"{value!r} is the event" if value else "1, true or yes is the event"
+        elif seen.kind == "number":
+            read_as = "0 or 1" if seen.binary else "whole number" if seen.whole else "number"
+            read_as += ", decimal comma" * bool(seen.evidence["comma"])
+            read_as += ", percent sign dropped" * bool(seen.evidence["percent"])
+        else:
+            read_as = seen.kind
+        described.append(ColumnDescription(name, roles[name], read_as, seen.missing))
+    return described

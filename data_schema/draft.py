@@ -1,0 +1,117 @@
+"""Drafts a study file from the first rows of the data."""
+
+import json
+import re
+import tomllib
+from collections import Counter
+
+import numpy as np
+import pyarrow as pa
+import tomli_w
+
+from .cells import level_counts
+from .cohort import CENSORING_WORDS, EVENT_WORDS
+from .errors import InputError
+from .layout import read_options
+from .limits import MAX_LEVELS
+from .parsing.dates import parse_dates
+from .parsing.numbers import parse_numbers
+from .parsing.text import MISSING_VALUES, factorize, flatten, matches
+from .readers import ReadOptions, Source
+from .study_file import preset_names, preset_text, validate
+from .tally import ColumnTally
+from .verdicts import ID_NAME, looks_like_codes, looks_like_identifier
+
+_GUESSES = {
+    "time": r".*time.*|stop|years|days|months|duration|.*follow.?up.*|survival.*",
+    "event": r".*event.*|.*status.*|dead|death|died|fail.*|delta",
+    "center": r".*cent(er|re).*|ctr.*|site|hospital|clinic|facility|strat(a|um)",
+    "entry": r"entry.*|t?start",
+}
+
+
+def _look(name: str, column: pa.Array) -> tuple[str, ColumnTally]:
+    """What the column seems to be: a number, a category, or a reason to leave it out."""
+    seen = ColumnTally()
+    if pa.types.is_nested(column.type):
+        return "lists or records", seen
+    if pa.types.is_temporal(column.type):
+        return "dates", seen
+    levels = level_counts(factorize(column, MISSING_VALUES))
+    seen.levels, seen.missing = levels, len(column) - levels.total()
+    seen.observe(parse_numbers(column, (), None, True)[0])
+    if len(levels) < 2:
+        return "one value only", seen
+    if 2 * seen.numbers < levels.total():
+        seen.kind = "text"
+        if 2 * np.isfinite(parse_dates(column, (), None)[0]).sum() > levels.total():
+            return "dates", seen
+    if looks_like_identifier(name, seen, False) or (
+        seen.kind == "text" and len(levels) > MAX_LEVELS
+    ):
+        return "looks like an identifier", seen
+    return seen.kind, seen
+
+
+def _matching_preset(columns: list[str]) -> str | None:
+    present = {name.casefold() for name in columns}
+    for name in preset_names():
+        expected = read_options(validate(tomllib.loads(preset_text(name)))).expected
+        if sum(column.casefold() in present for column in expected) > 0.7 * len(expected):
+            return name
+    return None
+
+
+def draft_study_file(data: str, written_path: str, options: ReadOptions) -> str:
+    """`written_path` is how the study file should refer to the data."""
+    source = Source(data, options)
+    keys = {"data": written_path} | {k: v for k, v in vars(options).items() if v}
+    head = "# Drafted by tvcox init. Check each guess, then run: tvcox check --config THIS_FILE\n"
+    if preset := _matching_preset(source.columns):
+        return f"{head}{tomli_w.dumps(keys)}\n{preset_text(preset)}"
+    names = [name for name, count in Counter(source.columns).items() if name and count == 1]
+    table = next((chunk().table for chunk in source.chunks(names)), None)
+    if table is None or not len(table):
+        raise InputError(f"{data} has no rows. Check the export.")
+    looks = {name: _look(name, flatten(table.column(name))) for name in names}
+
+    lines = []
+    for role, pattern in _GUESSES.items():
+        fitting = [n for n in looks if re.fullmatch(pattern, n, re.I) and _may_be(role, *looks[n])]
+        if name := min(fitting, key=len, default=None):
+            lines.append(f"{role} = {_quoted(name)}")
+            levels = sorted(looks.pop(name)[1].levels)
+            if role == "event" and not all(
+                matches(v, EVENT_WORDS + CENSORING_WORDS) for v in levels
+            ):
+                lines.append(f"# event_value = ?  # Which of {_quoted(levels)} is the event?")
+        elif role != "entry":
+            lines.append(f"# {role} = ?  # Name the {role} column.")
+    used = [name for name, (kind, _) in looks.items() if kind in ("number", "text")]
+    lines += [
+        f"# id = {_quoted(n)}  # For robust variance." for n in looks if ID_NAME.fullmatch(n)
+    ][:1]
+    lines += ["", "covariates = ["]
+    for name, (kind, seen) in looks.items():
+        gaps = ", with missing values" * bool(seen.missing)
+        note = f"{len(seen.levels)} levels" if kind == "text" else kind
+        lines.append(f"    {'' if name in used else '# '}{_quoted(name)},  # {note}{gaps}")
+    coded = [name for name in used if looks_like_codes(looks[name][1])]
+    lines += [
+        "]",
+        "constant = []  # Covariates whose effect is taken not to vary.",
+        f"categorical = []  # Numbers that are codes{f', perhaps {_quoted(coded)}' * bool(coded)}.",
+        'missing = "error"  # Or "drop".',
+    ]
+    return head + tomli_w.dumps(keys) + "\n".join(lines) + "\n"
+
+
+def _may_be(role: str, kind: str, seen: ColumnTally) -> bool:
+    if role == "event":
+        return 1 <= len(seen.levels) <= 6
+    return role == "center" or (seen.kind == "number" and kind != "dates" and len(seen.levels) > 2)
+
+
+def _quoted(value: object) -> str:
+    """JSON strings are TOML strings, and hold no line break that could end a comment."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,58 @@
+"""The errors and warnings that users see, and helpers to word them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class TvcoxError(Exception):
+    """A failure with a message written for the user."""
+
+    exit_code = 1
+
+
+class InputError(TvcoxError, ValueError):
+    """The data or the options are at fault."""
+
+    exit_code = 2
+
+
+class NotConvergedError(TvcoxError):
+    """A refit did not converge, so it was not published."""
+
+    exit_code = 3
+
+
+class DamagedPartitionError(TvcoxError):
+    """A partition file is missing or fails its checksum."""
+
+
+class TvcoxWarning(UserWarning):
+    """Something about a fit that its reader should know."""
+
+
+class ConvergenceWarning(TvcoxWarning):
+    """The solver stopped before its stopping rule was met."""
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    quoted = [repr(str(name)[:60]) for name in names]
+    more = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.casefold()[:200], by_folded, n=1)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def refuse_all(problems: list[str], most: int = 12) -> None:
+    """Raise one error for every problem found, so that the user mends them in one go."""
+    if len(problems) > most:
+        problems = [*problems[:most], f"There are {len(problems) - most:,} more problems."]
+    if problems:
+        raise InputError("\n".join(problems))

@@ -1,0 +1,135 @@
+"""Matches a specification to the columns that a table really has."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .coding import Coding
+from .errors import InputError, refuse_all
+from .readers import ReadOptions, find_column
+from .spec import ColumnRule, Spec
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Columns are known by the specification's spelling, whatever their case in the file."""
+
+    spec: Spec
+    covariates: list[str]
+    needed: list[str]
+    rules: dict[str, ColumnRule]
+    constant: frozenset[str]
+    categorical: frozenset[str]
+    """Declared, or fixed by an earlier release."""
+    numeric: frozenset[str]
+
+    def rule(self, name: str) -> ColumnRule:
+        return self.rules.get(name, _NO_RULE)
+
+    def missing_codes(self, name: str) -> list[str]:
+        return [*self.spec.missing_codes, *self.rule(name).missing_codes]
+
+    def missing_policy(self, name: str) -> str:
+        return self.rule(name).missing or self.spec.missing
+
+
+_NO_RULE = ColumnRule()
+
+
+def read_options(spec: Spec) -> ReadOptions:
+    expected = (*(name for _, name in spec.roles()), *(spec.covariates or []))
+    return ReadOptions(expected, spec.delimiter, spec.encoding, spec.sheet)
+
+
+def match_columns(
+    spec: Spec, columns: Sequence[str], coding: Coding | None = None, outcome: bool = True
+) -> Layout:
+    """`coding` fixes the covariates and their kinds. New patients have no `outcome`."""
+    roles = [(r, name) for r, name in spec.roles() if outcome or r in ("center", "offset")]
+    filters = [rule.column for rule in spec.filter] if outcome else []
+    named = [column.name for column in coding.covariates] if coding else spec.covariates
+    declared = [] if coding else [*spec.constant, *spec.categorical]
+    # A preset has rules for many columns, of which a study uses and may hold only some.
+    ruled = [] if coding or spec.preset else list(spec.columns)
+    used = [name for _, name in roles] + filters
+    place = _places([*used, *(named or []), *declared, *ruled], columns)
+
+    if named is None:
+        spelling = {place[name]: name for name in (*ruled, *declared)}
+        taken = {place[name] for name in used} - {place[name] for name in declared}
+        free = [index for index, name in enumerate(columns) if name and index not in taken]
+        named = [spelling.get(index, columns[index]) for index in free]
+        place |= _places(named, columns)
+    needed = list(dict.fromkeys([*used, *named]))
+    covariate_at = {place[name]: name for name in named}
+    _check_roles(roles, named, declared, place, covariate_at)
+
+    by_folded = {name.strip().casefold(): rule for name, rule in spec.columns.items()}
+    rules = {
+        name: rule
+        for name in needed
+        if (rule := spec.columns.get(name) or by_folded.get(name.strip().casefold()))
+    }
+    if coding:
+        constant = {column.name for column in coding.covariates if not column.varies}
+        categorical = {column.name for column in coding.covariates if column.levels}
+        numeric = set(named) - categorical
+    else:
+        constant = {covariate_at[place[name]] for name in spec.constant}
+        categorical = {covariate_at[place[name]] for name in spec.categorical}
+        categorical |= {name for name in named if rules.get(name, _NO_RULE).makes_category}
+        numeric = {name for name in named if rules.get(name, _NO_RULE).type == "number"}
+    refuse_all(
+        [
+            f"Column {name!r} has the missing policy 'level', which suits only a covariate. "
+            "Use 'error' or 'drop'."
+            for _, name in roles
+            if rules.get(name, _NO_RULE).missing == "level"
+        ]
+    )
+    return Layout(
+        spec, named, needed, rules, frozenset(constant), frozenset(categorical), frozenset(numeric)
+    )
+
+
+def _places(names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:
+    places, problems = {}, []
+    for name in dict.fromkeys(names):
+        try:
+            places[name] = find_column(name, columns)
+        except InputError as error:
+            problems.append(str(error))
+            if len(problems) > 12:
+                break
+    refuse_all(problems)
+    return places
+
+
+def _check_roles(
+    roles: list[tuple[str, str]],
+    covariates: list[str],
+    declared: list[str],
+    place: dict[str, int],
+    covariate_at: dict[int, str],
+) -> None:
+    problems = [
+        f"Column {name!r} is the {role} column, so it cannot be a covariate too. "
+        "Take it out of --covariates."
+        for role, name in roles
+        if place[name] in covariate_at and role in ("time", "event", "center", "id", "event date")
+    ]
+    problems += [
+        f"Column {name!r} is named by --constant or --categorical but is not a covariate. "
+        "Add it to --covariates."
+        for name in declared
+        if place[name] not in covariate_at
+    ]
+    role_at: dict[int, str] = {}
+    for role, name in roles:
+        if role in ("time", "event", "entry", "weights", "offset"):
+            if (other := role_at.setdefault(place[name], role)) != role:
+                problems.append(f"Column {name!r} is both --{other} and --{role}. Change one.")
+    if len(covariate_at) < len(covariates):
+        problems.append("--covariates names one column twice, in different case. Name it once.")
+    if not covariates:
+        problems.append("The data has no other columns to use. Add at least one covariate.")
+    refuse_all(problems)

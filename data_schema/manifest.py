@@ -1,0 +1,52 @@
+"""The index of a study's data: which partition holds which center, and what it came from."""
+
+from collections import defaultdict
+
+import xxhash
+from pydantic import BaseModel
+
+from .coding import Coding
+
+
+class Center(BaseModel):
+    rows: int
+    events: int
+    content: str
+    """A hash of its rows as the model sees them, whatever the order of rows and columns."""
+    partition: str = ""
+    place: int = 0
+    corrected_from: str | None = None
+    """The file given to `rerun --data`."""
+    replaces: str | None = None
+    """The content that the correction replaced; the same content in a release is still wrong."""
+
+
+class Manifest(BaseModel):
+    coding: Coding
+    centers: dict[str, Center]
+    left_out: list[str] = []
+    source: str | None = None
+    source_checksum: str | None = None
+    rows_read: int
+    excluded: dict[str, int]
+    notices: list[str] = []
+
+    @property
+    def n_rows(self) -> int:
+        return sum(center.rows for center in self.centers.values())
+
+    @property
+    def n_events(self) -> int:
+        return sum(center.events for center in self.centers.values())
+
+    @property
+    def data_hash(self) -> str:
+        contents = sorted(center.content for center in self.centers.values())
+        return xxhash.xxh3_128_hexdigest(" ".join(contents).encode())
+
+    def partitions(self) -> dict[str, list[str]]:
+        """The current centers of each partition, in their stored order."""
+        found = defaultdict(list)
+        for name, center in sorted(self.centers.items(), key=lambda item: item[1].place):
+            found[center.partition].append(name)
+        return dict(sorted(found.items(), key=lambda item: item[1][0]))

@@ -1,0 +1,1 @@
+"""From Arrow columns to text, numbers and dates."""

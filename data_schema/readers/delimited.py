@@ -1,0 +1,211 @@
+"""Delimited text as people save it, and OPTN's headerless .DAT with its .htm dictionary."""
+
+import csv
+import re
+from collections.abc import Iterator
+from functools import partial
+from html.parser import HTMLParser
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from ..errors import InputError
+from ..limits import MAX_LINE_BYTES
+from . import text_blocks
+from .base import HEADER_SEARCH_ROWS, Chunk, Piece, Reader, ReadOptions, find_header
+
+_DELIMITERS = ",\t;| "
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
+
+
+class _Layout(NamedTuple):
+    hits: int
+    delimiter: str
+    names: list[str]
+    header_lines: int
+
+
+class DelimitedReader(Reader):
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        super().__init__(path)
+        self._path, self._encoding = path, options.encoding
+        raw_lines = self._first_lines()
+        lines = [text_blocks.decode(line)[0] for line in raw_lines]
+        dictionary = _dictionary_names(path)
+        self._quoting = dictionary is None
+        if dictionary is None:
+            layout = self._detect(lines, options)
+        else:
+            layout = _Layout(0, options.delimiter or "\t", dictionary, 0)
+            if lines and lines[0].rstrip("\r\n").split(layout.delimiter) == dictionary:
+                layout = layout._replace(header_lines=1)
+        self._delimiter = layout.delimiter
+        self._skip = sum(len(line) for line in raw_lines[: layout.header_lines])
+        self.prefers_decimal_comma = layout.delimiter == ";"
+        body = self._split(lines[layout.header_lines :], layout.delimiter)
+        self.set_columns(_fit_to_rows(layout.names, [row for row, _ in body], self._quoting))
+
+    def _first_lines(self) -> list[bytes]:
+        start = b""
+        for block in text_blocks.raw_blocks(self._path, self._encoding, 2**18):
+            start += block
+            breaks = max(start.count(b"\n"), start.count(b"\r"))
+            if breaks > HEADER_SEARCH_ROWS or len(start) > MAX_LINE_BYTES:
+                cut = max(start.rfind(b"\n"), start.rfind(b"\r")) + 1
+                if not cut:
+                    raise InputError(text_blocks.long_line(self.name))
+                start = start[:cut]
+                break
+        if b"\0" in start[:4096]:
+            raise InputError(
+                f"{self.name} is not a text file. Give it the extension of its format: "
+                ".parquet, .sas7bdat, .xpt, .dta, .sav or .xlsx."
+            )
+        return [match[0] for match in islice(_LINE.finditer(start), HEADER_SEARCH_ROWS)]
+
+    def _split(self, lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:
+        """Each record with the number of lines up to its end."""
+        quoting = csv.QUOTE_MINIMAL if self._quoting else csv.QUOTE_NONE
+        reader = csv.reader(
+            lines, delimiter=delimiter, quoting=quoting, skipinitialspace=delimiter != " "
+        )
+        records = []
+        try:
+            for row in reader:
+                records.append((row, reader.line_num))
+        except csv.Error:  # A field too long for Python's parser; the records so far suffice.
+            pass
+        return records
+
+    def _detect(self, lines: list[str], options: ReadOptions) -> _Layout:
+        declared = _SEPARATOR_LINE.fullmatch(lines[0]) if lines else None
+        skipped = 1 if declared else 0
+        layouts = []
+        for delimiter in options.delimiter or (declared[1] if declared else _DELIMITERS):
+            records = self._split(lines[skipped:], delimiter)
+            header, hits = find_header([row for row, _ in records], options.expected)
+            if header >= 0:
+                names, end = records[header]
+                alike = sum(len(row) - len(names) in (0, 1) for row, _ in records[header:])
+                rank = (hits, len(names) > 1, delimiter != " ", alike, len(names))
+                layouts.append((rank, _Layout(hits, delimiter, names, skipped + end)))
+        if not layouts:
+            raise InputError(f"{self.name} is empty, or has no header line. Check the export.")
+        return max(layouts, key=lambda ranked: ranked[0])[1]
+
+    def chunks(self, places: list[int]) -> Iterator[Chunk]:
+        blocks = text_blocks.record_blocks(self._body(), self._delimiter, self._quoting, self.name)
+        return (partial(self._parse, block, places) for block in blocks)
+
+    def _body(self) -> Iterator[bytes]:
+        skip = self._skip
+        for block in text_blocks.raw_blocks(self._path, self._encoding, text_blocks.BLOCK_BYTES):
+            yield block[skip:]
+            skip = max(0, skip - len(block))
+
+    def _parse(self, block: bytes, places: list[int]) -> Piece:
+        if not block.isascii():
+            text, western = text_blocks.decode(block)
+            if western:
+                block = text.encode()
+                self.notices.add(
+                    f"{self.name} is not UTF-8 and was read as Latin-1 (Windows-1252). "
+                    "If names look wrong, give --encoding."
+                )
+        if self._quoting and self._delimiter != " " and b'"' in block:
+            block = self._unpad_quotes(block)
+        skipped = [0, 0]
+
+        def tally(row: Any) -> str:
+            skipped[bool(row.text.replace(self._delimiter, "").strip())] += 1
+            return "skip"
+
+        wanted = [str(place) for place in places]
+        table = arrow_csv.read_csv(
+            pa.BufferReader(block),
+            arrow_csv.ReadOptions(
+                use_threads=False,
+                block_size=len(block) + 1,
+                column_names=[str(place) for place in range(len(self.columns))],
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=self._delimiter,
+                quote_char='"' if self._quoting else False,
+                newlines_in_values=True,
+                ignore_empty_lines=True,
+                invalid_row_handler=tally,
+            ),
+            arrow_csv.ConvertOptions(
+                include_columns=wanted,
+                column_types=dict.fromkeys(wanted, pa.string()),
+                check_utf8=False,
+            ),
+        )
+        return Piece(table, empty_rows=skipped[0], ragged_rows=skipped[1])
+
+    def _unpad_quotes(self, block: bytes) -> bytes:
+        """Read `a, "b"` as `a,"b"`: the parser would keep such quotes as part of the value."""
+        delimiter = self._delimiter.encode()
+        if delimiter + b' "' not in block:
+            return block
+        field = rb'(?:^|(?<=[\r\n%s])) *("(?:[^"]|"")*+")' % re.escape(delimiter)
+        return re.sub(field, rb"\1", block)
+
+
+def _fit_to_rows(names: list[str], rows: list[list[str]], has_header: bool) -> list[str]:
+    """Allow for rows that all end in a delimiter, or start with R's unnamed row names."""
+    rows = [row for row in rows if any(cell.strip() for cell in row)]
+    if rows and all(len(row) == len(names) + 1 for row in rows):
+        if not any(row[-1].strip() for row in rows):
+            return [*names, ""]
+        if has_header and [row[0] for row in rows] == [str(n + 1) for n in range(len(rows))]:
+            return ["", *names]
+    if rows and not names[-1].strip() and all(len(row) == len(names) - 1 for row in rows):
+        return names[:-1]
+    return names
+
+
+class _TableRows(HTMLParser):
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: list[list[str]] = []
+        self._in_cell = False
+
+    def handle_starttag(self, tag: str, attrs: object) -> None:
+        if tag == "tr":
+            self.rows.append([])
+            self._in_cell = False
+        elif tag in ("td", "th") and self.rows:
+            self.rows[-1].append("")
+            self._in_cell = True
+
+    def handle_endtag(self, tag: str) -> None:
+        self._in_cell &= tag not in ("td", "th", "table")
+
+    def handle_data(self, data: str) -> None:
+        if self._in_cell:
+            self.rows[-1][-1] += data
+
+
+def _dictionary_names(path: Path) -> list[str] | None:
+    """Column names from the LABEL column of the .htm beside a .DAT file, if there is one."""
+    name = path.name.lower().removesuffix(".gz")
+    if not name.endswith(".dat"):
+        return None
+    wanted = {name[:-4] + suffix for suffix in (".htm", ".html")}
+    beside = sorted(file for file in path.parent.iterdir() if file.name.lower() in wanted)
+    if not beside:
+        return None
+    parser = _TableRows()
+    parser.feed(text_blocks.decode(b"".join(text_blocks.raw_blocks(beside[0], None, 2**20)))[0])
+    rows = [[cell.strip() for cell in row] for row in parser.rows]
+    for index, row in enumerate(rows):
+        if "LABEL" in (heading := [cell.upper() for cell in row]):
+            body = [cells for cells in rows[index:] if len(cells) == len(row) and cells != row]
+            if body:
+                return [cells[heading.index("LABEL")] for cells in body]
+    raise InputError(f"{beside[0]} has no table with a LABEL column to name the columns of {path}.")

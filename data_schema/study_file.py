@@ -1,0 +1,124 @@
+"""Builds a specification from a preset, a TOML study file and flags, in rising priority."""
+
+import tomllib
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from .errors import InputError, listed, refuse_all, suggestion
+from .spec import WHERE_KEYS, ColumnRule, FollowUp, RowFilter, Spec
+
+_TABLES: dict[str, type[BaseModel]] = {
+    "columns": ColumnRule,
+    "filter": RowFilter,
+    "follow_up": FollowUp,
+}
+
+
+def preset_names() -> list[str]:
+    files = resources.files(f"{__package__}.presets").iterdir()
+    return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
+
+
+def preset_text(name: str) -> str:
+    if name not in preset_names():
+        raise InputError(
+            f"There is no preset {name!r}.{suggestion(name, preset_names())} "
+            f"The presets are {listed(preset_names())}."
+        )
+    return resources.files(f"{__package__}.presets").joinpath(f"{name}.toml").read_text("utf-8")
+
+
+def build_spec(options: Mapping[str, Any], config: str | Path | None = None) -> Spec:
+    """Options that are None count as not given."""
+    given = {key: value for key, value in options.items() if value is not None}
+    keys = _overlay(_read(Path(config)) if config else {}, given)
+    if isinstance(keys.get("preset"), str):
+        keys = _overlay(tomllib.loads(preset_text(keys["preset"])), keys)
+    return validate(keys)
+
+
+def validate(keys: Mapping[str, Any]) -> Spec:
+    try:
+        return Spec.model_validate(keys)
+    except ValidationError as error:
+        details = error.errors(include_input=False)
+    refuse_all(list(dict.fromkeys(_explain(detail) for detail in details)))
+    raise AssertionError("a validation error has at least one detail")
+
+
+def respecify(spec: Spec, options: Mapping[str, Any]) -> Spec:
+    """A stored specification for a new command, which says for itself where it runs."""
+    given = {key: value for key, value in options.items() if value is not None}
+    return validate(spec.model_dump() | dict.fromkeys(WHERE_KEYS) | given)
+
+
+def json_schema() -> dict[str, Any]:
+    """The schema for editors. As on the command line, one value may stand for a list of one."""
+    schema = Spec.model_json_schema()
+    for table in (schema, *schema["$defs"].values()):
+        for key in table["properties"].values():
+            _widen(key)
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
+
+
+def _widen(key: dict[str, Any]) -> None:
+    for choice in key.get("anyOf", []):
+        _widen(choice)
+    if key.get("type") == "string" and not {"enum", "const", "format"} & key.keys():
+        key["type"] = ["string", "number", "boolean"]
+    elif key.get("type") == "array" and "type" in key["items"]:
+        _widen(key["items"])
+        key["type"] = ["array", "string", "number"]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        keys = tomllib.loads(text)
+    except OSError as error:
+        raise InputError(f"Cannot read the study file {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"The study file {path} is not UTF-8. Save it as UTF-8.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"The study file {path} is not valid TOML: {error}.") from None
+    keys = {key.replace("-", "_"): value for key, value in keys.items()}
+    if isinstance(keys.get("data"), str):
+        keys["data"] = str(path.parent / Path(keys["data"]).expanduser())
+    if isinstance(keys.get("cluster"), str) and (path.parent / keys["cluster"]).is_file():
+        keys["cluster"] = str(path.parent / keys["cluster"])
+    return keys
+
+
+def _overlay(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for given, replaced in (("basis", "knots"), ("knots", "basis")):
+        if given in top:
+            merged.pop(replaced, None)
+    for key, value in top.items():
+        both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        merged[key] = _overlay(base[key], value) if both_tables else value
+    return merged
+
+
+def _explain(detail: Mapping[str, Any]) -> str:
+    path = [str(part) for part in detail["loc"]]
+    message = detail["msg"].removeprefix("Value error, ")
+    if not path:
+        return f"{message[0].upper() + message[1:]}."
+    if detail["type"] == "extra_forbidden":
+        table = _TABLES.get(path[0], Spec) if len(path) > 1 else Spec
+        hint = suggestion(path[-1], table.model_fields)
+        if not hint and path[-1] in Spec.model_fields:
+            hint = " Move it above the first [table] of the study file."
+        return f"Unknown key {'.'.join(path)!r}.{hint}"
+    if path[0] == "basis":
+        return "--basis takes a whole number from 1 to 100, or 'cv'."
+    if path[0] == "smooth":
+        return "--smooth takes none, auto, aic, cv or a number that is not negative."
+    where = ".".join(path) if path[0] in _TABLES else f"--{path[0].replace('_', '-')}"
+    return f"{where}: {message}."

@@ -1,0 +1,1 @@
+"""The driver: ingest, solvers, inference, execution and studies."""

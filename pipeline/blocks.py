@@ -1,0 +1,92 @@
+"""The coefficient vector's layout: term by term, K for a varying term and one for a constant."""
+
+import numpy as np
+
+from ..tasks.basis import Basis
+
+
+class Blocks:
+    """Per-term matrices are stacked as (P, K, K); a constant term uses only the corner [0, 0]."""
+
+    def __init__(self, varies: np.ndarray, K: int) -> None:
+        self.varies, self.K = np.asarray(varies, bool) & (K > 1), K
+        self.sizes = np.where(self.varies, K, 1)
+        self.starts = np.append(0, np.cumsum(self.sizes))
+        self.size = int(self.starts[-1])
+        self.place = self.starts[:-1, None] + np.arange(K) * self.varies[:, None]
+        """(P, K): the coefficient that multiplies each basis function."""
+        self.free = np.arange(K) < self.sizes[:, None]
+        self.term = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        self._in_block = self.free[:, :, None] & self.free[:, None, :]
+
+    def stack(self, vector: np.ndarray) -> np.ndarray:
+        return np.where(self.free, vector[self.place], 0.0)
+
+    def sum_tied(self, by_function: np.ndarray) -> np.ndarray:
+        """(..., P, K) derivatives by basis function -> (..., size)."""
+        flat = by_function.reshape(*by_function.shape[:-2], -1)
+        if self.free.all():
+            return flat
+        return np.add.reduceat(flat, np.flatnonzero(self.free), axis=-1)
+
+    def largest(self, vector: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(np.abs(vector), self.starts[:-1])
+
+    def dense(self, banded: np.ndarray, basis: Basis) -> np.ndarray:
+        """(C, P, P) -> (size, size)."""
+        P, K = self.place.shape
+        out = np.zeros((self.size, self.size))
+        for band, (k, m) in zip(banded, basis.pairs, strict=True):
+            for row, column in {(k, m), (m, k)}:
+                if self.free.all():
+                    out.reshape(P, K, P, K)[:, row, :, column] = band
+                else:
+                    out[np.ix_(self.place[:, row], self.place[:, column])] += band
+        return out
+
+    def from_bands(self, diagonals: np.ndarray, basis: Basis) -> np.ndarray:
+        """(C, P) -> (P, K, K)."""
+        out = np.zeros(self._in_block.shape)
+        k, m = basis.pairs.T
+        out[:, k, m] = out[:, m, k] = diagonals.T
+        return self.tie(out)
+
+    def tie(self, blocks: np.ndarray) -> np.ndarray:
+        """Sum each constant term's K x K block into its corner."""
+        out = blocks * self._in_block
+        out[~self.varies, 0, 0] = blocks[~self.varies].sum(axis=(1, 2))
+        return out
+
+    def diagonal(self, matrix: np.ndarray) -> np.ndarray:
+        return self.spread(matrix) * self._in_block
+
+    def spread(self, matrix: np.ndarray) -> np.ndarray:
+        """Each term's block by basis function: a constant term's one entry fills its block."""
+        if matrix.ndim == 3:
+            return np.where(self.varies[:, None, None], matrix, matrix[:, :1, :1])
+        return matrix[self.place[:, :, None], self.place[:, None, :]]
+
+    def add_to(self, matrix: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+        term, k, m = np.nonzero(self._in_block)
+        matrix[self.place[term, k], self.place[term, m]] += blocks[term, k, m]
+        return matrix
+
+    def times(self, blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The block-diagonal matrix times a vector or a matrix."""
+        columns = values.reshape(self.size, -1)
+        if self.free.all():
+            return (blocks @ columns.reshape(*self.place.shape, -1)).reshape(values.shape)
+        out = columns * blocks[self.term, 0, :1]
+        out[self.place[self.varies]] = blocks[self.varies] @ columns[self.place[self.varies]]
+        return out.reshape(values.shape)
+
+    def roots(self, blocks: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        """Cholesky factors of the blocks plus `ridge`, which grows where rounding defeats it."""
+        diagonal = np.where(self.free, ridge[self.place], 1.0)[:, :, None] * np.eye(self.K)
+        padded = blocks + diagonal
+        try:
+            return np.linalg.cholesky(padded)
+        except np.linalg.LinAlgError:
+            values = np.linalg.eigvalsh(padded)
+            lift = 2 * np.maximum(-values[:, 0], 0) + 1e-13 * np.abs(values).max(axis=1)
+            return np.linalg.cholesky(padded + lift[:, None, None] * np.eye(self.K))

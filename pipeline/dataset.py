@@ -1,0 +1,124 @@
+"""A study's partitions as the driver sees them, and the checks that precede a fit."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..data_schema.coding import Term
+from ..data_schema.errors import listed, refuse_all
+from ..data_schema.manifest import Manifest
+from ..tasks.context import Part, describe_centers
+from ..tasks.survey import SurveyRequest, survey
+from .execution.executor import Executor
+
+_COLLINEAR = 1e-10  # Share of a column's variance that the earlier columns leave unexplained.
+
+
+def list_parts(manifest: Manifest, folder: Path) -> list[Part]:
+    return [
+        Part(
+            str(folder / file),
+            tuple(manifest.centers[name].place for name in names),
+            describe_centers(names),
+            sum(manifest.centers[name].rows for name in names),
+        )
+        for file, names in manifest.partitions().items()
+    ]
+
+
+@dataclass
+class Dataset:
+    manifest: Manifest
+    parts: list[Part]
+    executor: Executor
+    event_times: np.ndarray
+    """Sorted, pooled over centers."""
+    event_weights: np.ndarray
+    last_time: float
+    scale: np.ndarray
+    """Each term's within-center standard deviation. Solvers work in these units."""
+    binary: np.ndarray
+
+    @property
+    def contrast(self) -> np.ndarray:
+        """A telling difference in each term, in solver units: 0 to 1, or two deviations."""
+        return np.where(self.binary, 1 / self.scale, 2.0)
+
+    def by_center(
+        self, found: dict[str, dict[str, np.ndarray]], name: str, shape: tuple
+    ) -> np.ndarray:
+        """A task's rows for each center, in the manifest's order; zero where it had no events."""
+        position = {center: index for index, center in enumerate(self.manifest.centers)}
+        dtype = next(iter(found.values()))[name].dtype
+        out = np.zeros((len(position), *shape), dtype)
+        for part, names in zip(self.parts, self.manifest.partitions().values(), strict=True):
+            if part.path in found:
+                out[[position[center] for center in names]] = found[part.path][name]
+        return out
+
+
+def survey_dataset(
+    manifest: Manifest, folder: Path, executor: Executor, collinearity: bool = True
+) -> Dataset:
+    parts, terms = list_parts(manifest, folder), manifest.coding.terms
+    totals = executor.total(survey, parts, SurveyRequest(len(terms), collinearity))
+    facts = [totals.by_center[part.path] for part in parts]
+    times = np.concatenate([fact["event_times"] for fact in facts])
+    if "event_weights" in facts[0]:
+        order = np.argsort(times)
+        times, weights = times[order], np.concatenate([f["event_weights"] for f in facts])[order]
+    else:
+        times, weights = np.sort(times), np.broadcast_to(1.0, len(times))
+    within = totals.sums["within"]
+    squares = np.diagonal(within) if collinearity else within
+    scale = np.sqrt(np.maximum(squares, 0) / totals.sums["weight"])
+    informative = [fact for fact in facts if "low" in fact]
+    low = np.min([fact["low"] for fact in informative], axis=0)
+    high = np.max([fact["high"] for fact in informative], axis=0)
+    size = np.maximum(np.abs(low), np.abs(high))
+    flat = scale <= 1e-13 * size
+    problems = [_flat(terms[p], high[p] - low[p] <= 1e-13 * size[p]) for p in np.flatnonzero(flat)]
+    if collinearity:
+        kept = np.flatnonzero(~flat)
+        problems += _collinear(within[np.ix_(kept, kept)], [terms[p].name for p in kept])
+    refuse_all(problems)
+    return Dataset(
+        manifest,
+        parts,
+        executor,
+        times,
+        weights,
+        max(float(fact["last_time"][0]) for fact in facts),
+        scale,
+        np.all([fact["binary"] for fact in informative], axis=0),
+    )
+
+
+def _flat(term: Term, everywhere: bool) -> str:
+    cause = (
+        "among the rows at risk" if everywhere else "within every center, whose baselines absorb it"
+    )
+    merge = ", or merge that level with another" if term.level else ""
+    return f"Column {term.name!r} is constant {cause}. Leave it out with --covariates{merge}."
+
+
+def _collinear(within: np.ndarray, names: list[str]) -> list[str]:
+    """Cholesky in column order, skipping each column that the earlier ones explain."""
+    root_squares = np.sqrt(np.diagonal(within))
+    correlation = within / np.outer(root_squares, root_squares)
+    factor, problems = np.zeros_like(correlation), []
+    kept: list[int] = []
+    for p in range(len(names)):
+        rest = correlation[p:, p] - factor[p:, : len(kept)] @ factor[p, : len(kept)]
+        if rest[0] > _COLLINEAR:
+            factor[p:, len(kept)] = rest / np.sqrt(rest[0])
+            kept.append(p)
+        elif len(problems) < 13:
+            weights = np.linalg.solve(correlation[np.ix_(kept, kept)], correlation[kept, p])
+            partners = [names[q] for q, w in zip(kept, weights, strict=True) if abs(w) > 1e-4]
+            problems.append(
+                f"Column {names[p]!r} is collinear with {listed(partners)}: within centers it is "
+                "a combination of them. Leave one out with --covariates."
+            )
+    return problems

@@ -1,0 +1,75 @@
+"""Picks where a run's tasks go."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from ...data_schema.errors import InputError
+from ...data_schema.spec import Spec
+from ...tasks.worker import one_blas_thread
+from .executor import Executor, InProcess
+from .resources import PROCESS_BYTES, Demand, Resources, cache_bytes, usable_cores
+
+CLUSTER_FROM_CELLS = 10**8
+"""Rows times terms from which a local cluster repays the seconds that it takes to start."""
+_THREADS_FROM_CELLS = 10**5
+
+
+def is_address(cluster: str) -> bool:
+    return not Path(cluster).exists() and bool(re.fullmatch(r"(\w+://)?[\w.\[\]:-]+:\d+", cluster))
+
+
+def check_placement(spec: Spec, client: Any) -> None:
+    """Find a mistake in these options before any data is read."""
+    if client is not None and (spec.workers is not None or spec.cluster or spec.memory_limit):
+        raise InputError("Give either client= or workers, memory_limit and cluster, not both.")
+    if spec.cluster and not is_address(spec.cluster):
+        from .cluster_file import read_cluster_file
+
+        if (file := read_cluster_file(spec.cluster)).kind != "local":
+            from .job_scripts import worker_job
+
+            worker_job(file, "tls://DRIVER:PORT", "worker", Path())
+
+
+@contextmanager
+def open_executor(
+    spec: Spec, folder: Path, demand: Demand, cells: int, client: Any = None
+) -> Iterator[Executor]:
+    """`folder` holds the partitions; `cells` is rows times terms."""
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        executor = _start(stack, spec, folder, demand, cells, client)
+        stack.callback(executor.close)
+        yield executor
+
+
+def _start(
+    stack: ExitStack, spec: Spec, folder: Path, demand: Demand, cells: int, client: Any
+) -> Executor:
+    if client is not None:
+        from .on_dask import OnDask
+
+        return OnDask(client, folder, demand, 60, "Add workers to the client's cluster.")
+    small = cells < CLUSTER_FROM_CELLS or usable_cores() == 1
+    if not spec.cluster and (spec.workers == 0 or (spec.workers is None and small)):
+        resources = Resources.of(spec)
+        limit = (
+            resources.worker_bytes or resources.driver_bytes - demand.driver_bytes + PROCESS_BYTES
+        )
+        demand.require("this process", PROCESS_BYTES + demand.task_bytes, limit)
+        fitting = (limit - PROCESS_BYTES) // (demand.task_bytes + 2**26)
+        threads = max(1, min(usable_cores(), fitting)) if cells >= _THREADS_FROM_CELLS else 1
+        return InProcess(threads, cache_bytes(limit, threads * demand.task_bytes))
+
+    from . import clusters
+    from .cluster_file import read_cluster_file
+
+    if spec.cluster and is_address(spec.cluster):
+        return clusters.join_scheduler(stack, spec, folder, demand)
+    file = read_cluster_file(spec.cluster) if spec.cluster else None
+    if file and file.kind != "local":
+        return clusters.start_batch(stack, spec, file, folder, demand)
+    return clusters.start_local(stack, spec, file, folder, demand)

@@ -1,0 +1,151 @@
+"""Starts or joins a Dask cluster, and leaves nothing of ours behind."""
+
+import logging
+import os
+import shutil
+import tempfile
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster, Scheduler, Security, SpecCluster
+
+from ...data_schema.errors import InputError, TvcoxError
+from ...data_schema.spec import Spec
+from .cluster_file import ClusterFile
+from .on_dask import OnDask
+from .resources import Demand, parse_memory, usable_cores, usable_memory
+from .settings import DASK_CONFIG
+
+_LOOPBACK_HTTP = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+_LOCAL_KEYS = {"cores", "processes", "memory", "local_directory"}
+
+
+def _quiet(stack: ExitStack) -> None:
+    """Dask's account of retries and of shutting down would bury our own messages."""
+    stack.enter_context(dask.config.set(DASK_CONFIG))
+    if not os.environ.get("TVCOX_DEBUG"):
+        stack.enter_context(dask.config.set({"logging": {"distributed": "critical"}}))
+        for logger in map(logging.getLogger, ("distributed", "tornado", "asyncio")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+
+
+def _connect(stack: ExitStack, cluster: Any, security: Security) -> Client:
+    return stack.enter_context(Client(cluster, security=security, set_as_default=False))
+
+
+def start_local(
+    stack: ExitStack, spec: Spec, file: ClusterFile | None, folder: Path, demand: Demand
+) -> OnDask:
+    options = {k: v for k, v in (file.options if file else {}).items() if v is not None}
+    if file and (unknown := sorted(options.keys() - _LOCAL_KEYS)):
+        raise InputError(f"A local cluster takes only {sorted(_LOCAL_KEYS)}, not {unknown[0]!r}.")
+    memory = (
+        parse_memory(str(options["memory"])) if "memory" in options else usable_memory() * 3 // 4
+    )
+    by_machine = max(1, min(usable_cores(), memory // (2**30 + demand.task_bytes)))
+    per_job = options.get("processes") or options.get("cores")
+    workers = spec.workers or (per_job * (file.jobs or 1) if file and per_job else by_machine)
+    threads = max(1, options.get("cores", 1) // (per_job or 1))
+    _quiet(stack)
+    parent = (
+        os.path.expandvars(options["local_directory"]) if "local_directory" in options else None
+    )
+    scratch = stack.enter_context(
+        tempfile.TemporaryDirectory(prefix="tvcox-", dir=parent, ignore_cleanup_errors=True)
+    )
+    stack.enter_context(dask.config.set({"temporary-directory": scratch}))
+    security = Security.temporary()  # Its keys stay in memory.
+    cluster = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=threads,
+        processes=True,
+        memory_limit=parse_memory(spec.memory_limit) if spec.memory_limit else memory // workers,
+        host="127.0.0.1",
+        protocol="tls://",
+        security=security,
+        scheduler_kwargs=dict(_LOOPBACK_HTTP),
+        worker_dashboard_address=None,
+        local_directory=scratch,
+        silence_logs=logging.WARNING if os.environ.get("TVCOX_DEBUG") else logging.CRITICAL,
+    )
+    client = _connect(stack, stack.enter_context(cluster), security)
+    hint = "Set TVCOX_DEBUG=1 to see Dask's log."
+    return OnDask(client, folder, demand, 120, hint, workers * threads)
+
+
+def join_scheduler(stack: ExitStack, spec: Spec, folder: Path, demand: Demand) -> OnDask:
+    assert spec.cluster
+    if spec.workers or spec.memory_limit:
+        raise InputError(
+            "A running scheduler has its own workers; drop --workers and --memory-limit."
+        )
+    files = {"tls_ca_file": spec.tls_ca_file, "tls_client_cert": spec.tls_cert}
+    files = {k: v for k, v in (files | {"tls_client_key": spec.tls_key}).items() if v}
+    try:
+        security = Security(require_encryption=spec.cluster.startswith("tls://"), **files)
+        client = Client(spec.cluster, security=security, timeout=15, set_as_default=False)
+    except (OSError, TypeError, ValueError, RuntimeError) as error:
+        raise TvcoxError(
+            f"Cannot connect to the scheduler at {spec.cluster} ({type(error).__name__}). Check "
+            "the address; a tls:// one also needs --tls-ca-file, --tls-cert and --tls-key."
+        ) from None
+    hint = f"Start workers for {spec.cluster}, or read their logs."
+    return OnDask(stack.enter_context(client), folder, demand, 60, hint)
+
+
+def start_batch(
+    stack: ExitStack, spec: Spec, file: ClusterFile, folder: Path, demand: Demand
+) -> OnDask:
+    from .batch_queue import WorkerJobs
+    from .job_scripts import log_folder
+
+    processes = file.options.get("processes") or file.options.get("cores") or 1
+    if spec.memory_limit:
+        file = replace(
+            file, options=file.options | {"memory": parse_memory(spec.memory_limit) * processes}
+        )
+    _quiet(stack)
+    security = Security.temporary()
+    keys = _write_keys(stack, security, file.options.get("shared_temp_directory"), folder.parent)
+    options = {"protocol": "tls://", "security": security, "port": 0}
+    options |= {
+        k.replace("-", "_"): v for k, v in (file.options.get("scheduler_options") or {}).items()
+    }
+    if "host" not in options:
+        options.setdefault("interface", file.options.get("interface"))
+    scheduler = {"cls": Scheduler, "options": options | _LOOPBACK_HTTP}
+    try:
+        cluster = stack.enter_context(SpecCluster(scheduler=scheduler, security=security))
+    except RuntimeError as error:
+        raise InputError(f"Cannot start a scheduler with {file.reference}: {error}") from None
+    client = _connect(stack, cluster, security)
+    logs = log_folder(file, folder.parent / "logs")
+    address = options.get("contact_address") or cluster.scheduler_address
+    jobs = WorkerJobs(file, address, keys, logs)
+    stack.callback(jobs.close)
+    count = -(-spec.workers // processes) if spec.workers else file.jobs or 1
+    for _ in range(count):
+        jobs.add()
+    hint = f"See the job logs in {logs}, and the queue; 'wait' in the cluster file sets the limit."
+    n_tasks = count * jobs.example.worker_cores
+    return OnDask(client, folder, demand, file.wait_seconds, hint, n_tasks, jobs.tend)
+
+
+def _write_keys(stack: ExitStack, security: Security, shared: str | None, study: Path) -> Path:
+    parent = (
+        Path(os.path.expandvars(shared)).expanduser().absolute() if shared else study / "pending"
+    )
+    parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    folder = Path(tempfile.mkdtemp(prefix="keys-", dir=parent))
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    for name, text in (
+        ("cert.pem", security.tls_worker_cert),
+        ("key.pem", security.tls_worker_key),
+    ):
+        with open(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as out:
+            out.write(text)
+    return folder

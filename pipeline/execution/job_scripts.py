@@ -1,0 +1,97 @@
+"""Job scripts, from dask-jobqueue's Job classes, with every path quoted.
+
+Jobs are submitted from their log folder, so no path has to survive a scheduler's directive syntax.
+"""
+
+import inspect
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from dask_jobqueue.core import Job
+from dask_jobqueue.lsf import LSFJob
+from dask_jobqueue.pbs import PBSJob
+from dask_jobqueue.sge import SGEJob
+from dask_jobqueue.slurm import SLURMJob
+
+from ...data_schema.errors import InputError, suggestion
+from .cluster_file import ClusterFile
+from .settings import WORKER_ENVIRONMENT
+
+JOB_CLASSES = {"slurm": SLURMJob, "pbs": PBSJob, "lsf": LSFJob, "sge": SGEJob}
+_CLUSTER_KEYS = {"scheduler_options", "shared_temp_directory"}
+_OURS = {"scheduler", "security", "protocol", "config_name", "self"}
+
+
+def log_folder(cluster: ClusterFile, default: Path) -> Path:
+    chosen = cluster.options.get("log_directory")
+    return Path(os.path.expandvars(chosen)).expanduser().absolute() if chosen else default
+
+
+def _expandable(path: str) -> str:
+    """Quoted for the shell, but with variables such as $TMPDIR left for the node to fill in."""
+    path = os.path.expanduser(path).replace("$(", "\\$(").replace("`", "\\`").replace('"', '\\"')
+    return f'"{path}"'
+
+
+def _job(cluster: ClusterFile, options: dict[str, Any], address: str, name: str) -> Job:
+    job_class = JOB_CLASSES[cluster.kind]
+    known = {key for c in (Job, job_class) for key in inspect.signature(c.__init__).parameters}
+    options = {k: v for k, v in options.items() if v is not None and k not in _CLUSTER_KEYS}
+    if options.pop("security", True) is not True or "tls" not in options.pop("protocol", "tls"):
+        raise InputError(f"Clusters always use per-run TLS; remove that from {cluster.reference}.")
+    for key in options.keys() - (known - _OURS):
+        hint = suggestion(key, known - _OURS).replace("_", "-")
+        raise InputError(f"Unknown key {key.replace('_', '-')!r} in {cluster.reference}.{hint}")
+    options["job_name"] = options.pop("name", options.get("job_name", "tvcox-worker"))
+    options["python"] = shlex.quote(options.get("python", sys.executable))
+    options["log_directory"] = "."
+    if "local_directory" in options:
+        options["local_directory"] = _expandable(options["local_directory"])
+    try:
+        return job_class(address, name=name, protocol="tls", **options)
+    except (ValueError, TypeError, KeyError, ZeroDivisionError) as error:
+        raise InputError(f"The cluster file {cluster.reference} is not usable: {error}") from None
+
+
+def worker_job(cluster: ClusterFile, address: str, name: str, keys: Path) -> Job:
+    options = dict(cluster.options)
+    options["processes"] = options.get("processes") or options.get("cores")
+    exports = [f"export {key}={value}" for key, value in WORKER_ENVIRONMENT.items()]
+    options["job_script_prologue"] = [*exports, *_list(options, "job_script_prologue")]
+    certificate, key = (shlex.quote(str(keys / file)) for file in ("cert.pem", "key.pem"))
+    options["worker_extra_args"] = [
+        *map(str, _list(options, "worker_extra_args")),
+        *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+        *("--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key),
+    ]
+    return _job(cluster, options, address, name)
+
+
+def driver_job(cluster: ClusterFile, arguments: list[str], folder: Path) -> tuple[Job, str]:
+    """The job, and its script, which runs `tvcox arguments` in `folder`."""
+    if any(mark in text for text in (*arguments, str(folder)) for mark in "\r\n"):
+        raise InputError("A job script cannot hold a line break in a path or option. Rename it.")
+    options = cluster.options | {"name": "tvcox-driver", "cores": 1, "processes": 1}
+    for key in ("job_cpu", "ncpus"):
+        options.pop(key, None)
+    options |= cluster.driver
+    job = _job(cluster, options, "", "tvcox-driver")
+    python = options.get("python") or sys.executable
+    lines = [
+        job.shebang,
+        job.job_header,
+        "",
+        *_list(options, "job_script_prologue"),
+        f"cd {shlex.quote(str(folder))} || exit 1",
+        f"exec {shlex.join([python, '-P', '-m', 'tvcox', *arguments])}",
+    ]
+    return job, "\n".join(lines) + "\n"
+
+
+def _list(options: dict[str, Any], key: str) -> list[Any]:
+    if not isinstance(value := options.get(key) or [], list):
+        raise InputError(f"{key.replace('_', '-')!r} in the cluster file must be a list.")
+    return value

@@ -1,0 +1,160 @@
+"""Runs tasks through a Dask client, and outlives the loss of workers."""
+
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, KilledWorker, wait
+
+from ...data_schema import VERSION
+from ...data_schema.errors import TvcoxError
+from ...tasks.context import forget_run
+from ...tasks.likelihood import Totals, merge
+from ...tasks.worker import merge_results, run_task
+from .executor import Executor, Task
+from .resources import PROCESS_BYTES, Demand, cache_bytes
+
+_FAN_IN = 4
+_DEFAULT_WORKER_BYTES = 2**31
+
+
+class OnDask(Executor):
+    def __init__(
+        self,
+        client: Client,
+        folder: Path,
+        demand: Demand,
+        wait_seconds: float,
+        hint: str,
+        n_tasks: int | None = None,
+        tend: Callable[[list[str]], None] = lambda names: None,
+    ) -> None:
+        """`tend` is given the live workers' names now and then, so that it can replace the lost."""
+        self._client, self._folder, self._tend = client, folder, tend
+        self._wait_seconds, self._hint = wait_seconds, hint
+        self._checked: set[str] = set()
+        self._looked_at = 0.0
+        workers = self._await_workers().values()
+        limit = min(worker["memory_limit"] or _DEFAULT_WORKER_BYTES for worker in workers)
+        working = demand.task_bytes * max(worker["nthreads"] for worker in workers)
+        if all(worker["memory_limit"] for worker in workers):
+            demand.require("each worker", PROCESS_BYTES + working, limit)
+        super().__init__(n_tasks or len(self._slots), cache_bytes(limit, working))
+        self.description = f"Dask, {len(workers)} worker{'s' * (len(workers) > 1)} at the start"
+
+    def _await_workers(self) -> dict[str, Any]:
+        deadline = time.monotonic() + self._wait_seconds
+        while True:
+            workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
+            self._tend([str(worker["name"]) for worker in workers.values()])
+            if workers:
+                break
+            if time.monotonic() > deadline:
+                raise TvcoxError(f"No worker arrived within {self._wait_seconds:g} s. {self._hint}")
+            time.sleep(0.2)
+        self._check([address for address in workers if address not in self._checked], workers)
+        self._slots = [a for a in sorted(workers) for _ in range(workers[a]["nthreads"])]
+        self._looked_at = time.monotonic()
+        return workers
+
+    def _check(self, addresses: list[str], workers: dict[str, Any]) -> None:
+        def probe(path: str) -> tuple[str | None, bool]:  # Nested, so it is sent by value.
+            import importlib
+            import os
+
+            try:
+                version = importlib.import_module("tvcox.data_schema").VERSION
+            except ImportError:
+                version = None
+            return version, os.access(path, os.R_OK | os.X_OK)
+
+        if not addresses:
+            return
+        answers = self._client.run(probe, str(self._folder), workers=addresses, on_error="ignore")
+        problems = []
+        for address, (version, sees) in answers.items():
+            name = f"Worker {workers[address]['name']} at {address}"
+            if version != VERSION:
+                problems.append(
+                    f"{name} runs {f'tvcox {version}' if version else 'without tvcox'}, but the "
+                    f"driver runs {VERSION}. Give them the same Python environment."
+                )
+            elif not sees:
+                problems.append(
+                    f"{name} cannot see {self._folder}. Put the study on a file system that all "
+                    "nodes share, and run the workers as its owner."
+                )
+        if problems:
+            raise TvcoxError("\n".join(problems))
+        self._checked.update(answers)
+
+    def _submit(self, task: Task, groups: list[list[Any]], request: Any) -> list[Any]:
+        if time.monotonic() - self._looked_at > 1:
+            self._await_workers()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return [
+                # A preference for the worker whose cache holds these partitions, not a pin.
+                self._client.submit(
+                    run_task, task, Opaque(group), self.context, request, VERSION,
+                    key=f"{task.__name__}-{uuid.uuid4().hex}",
+                    workers=[self._slots[index % len(self._slots)]], allow_other_workers=True,
+                )
+                for index, group in enumerate(groups)
+            ]  # fmt: skip
+
+    def _gather(self, futures: list[Any], tasks: list[Any], groups: list[list[Any]]) -> list[Any]:
+        try:
+            while True:
+                with suppress(TimeoutError):
+                    wait(futures, timeout=1)
+                    results = self._client.gather(futures)
+                    break
+                self._await_workers()
+        except KilledWorker as error:
+            group = next((g for t, g in zip(tasks, groups, strict=True) if t.key == error.task), [])
+            labels = "; ".join(getattr(item, "label", "a task") for item in group[:3])
+            raise TvcoxError(
+                f"Workers died again and again on {labels or 'a task'}. They may be short of "
+                f"memory: raise --memory-limit, then run tvcox resume. {self._hint}"
+            ) from None
+        for result in results:
+            if isinstance(result, TvcoxError):
+                raise result
+        return results
+
+    def _run(self, task: Task, groups: list[list[Any]], request: Any) -> list[Any]:
+        futures = self._submit(task, groups, request)
+        return self._gather(futures, futures, groups)
+
+    def total(self, task: Task, items: Sequence[Any], request: Any) -> Totals:
+        """Workers reduce in a fixed tree, so the driver receives a few sums however many they are."""
+        groups = self.share_out(items)
+        futures = tasks = self._submit(task, groups, request)
+        while len(futures) > _FAN_IN:
+            futures = [
+                self._client.submit(merge_results, *futures[start : start + _FAN_IN], pure=False)
+                for start in range(0, len(futures), _FAN_IN)
+            ]
+        return merge(*self._gather(futures, tasks, groups))
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._client.run(forget_run, self.context.run, on_error="ignore")
+
+
+class Opaque(Sequence[Any]):
+    """A task's items, hidden from Dask, which would walk a list and print it in its logs."""
+
+    def __init__(self, items: list[Any]) -> None:
+        self._items = items
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._items[index]
+
+    def __len__(self) -> int:
+        return len(self._items)

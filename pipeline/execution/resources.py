@@ -1,0 +1,125 @@
+"""Cores and memory: what there is, how it is shared out, and what a fit would need."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from ...data_schema.errors import InputError
+from ...data_schema.spec import Spec
+
+MIB = 2**20
+PROCESS_BYTES = 280 * MIB
+"""A worker with its libraries loaded and one tile in hand."""
+BYTES_PER_ROW = 90
+"""What a worker holds for each row of the partition that it is working on."""
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("NSLOTS") or ""
+    return min(cores or 1, int(granted)) if granted.isdigit() and int(granted) else cores or 1
+
+
+def usable_memory() -> int:
+    """The machine's memory, or less where a batch system or container sets a limit."""
+    limits = [psutil.virtual_memory().total]
+    try:
+        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        groups = []
+    for _, controller, name in groups:
+        if controller in ("", "memory"):
+            file = "memory.limit_in_bytes" if controller else "memory.max"
+            for folder in (Path(name), *Path(name).parents):
+                path = Path("/sys/fs/cgroup", controller, str(folder).lstrip("/"), file)
+                if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+                    limits.append(int(text))
+    return min(limits)
+
+
+def parse_memory(text: str) -> int:
+    from dask.utils import parse_bytes
+
+    try:
+        if (size := parse_bytes(text)) > 0:
+            return size
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(f"Cannot read the memory size {text!r}. Write it like 4GiB or 500MB.")
+
+
+def size_text(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / MIB:.0f} MiB"
+
+
+@dataclass(frozen=True)
+class Resources:
+    driver_threads: int
+    driver_bytes: int
+    worker_bytes: int | None
+    """The limit that the user set, if any."""
+
+    @classmethod
+    def of(cls, spec: Spec) -> "Resources":
+        limit = parse_memory(spec.memory_limit) if spec.memory_limit else None
+        threads = min(usable_cores(), 8)
+        if spec.workers and not spec.cluster:  # N local workers means N cores, also for ingest.
+            threads = min(threads, spec.workers)
+        memory = usable_memory()
+        if limit and spec.workers == 0:
+            memory = min(memory, limit)
+        return cls(max(1, min(threads, memory // (400 * MIB))), memory, limit)
+
+    @property
+    def spill_bytes(self) -> int:
+        return 0 if self.worker_bytes else min(self.driver_bytes // 16, 1024 * MIB)
+
+
+@dataclass(frozen=True)
+class Demand:
+    """The memory that a model of this size needs, apart from caches."""
+
+    n_terms: int
+    n_coefficients: int
+    n_pairs: int
+    full: bool
+    robust: bool = False
+    largest_rows: int = 0
+
+    @property
+    def task_bytes(self) -> int:
+        matrices = 2 * 8 * self.n_pairs * self.n_terms**2 if self.full else 0
+        sandwich = 96 * MIB + 16 * self.full * self.n_coefficients**2 if self.robust else 0
+        return max(matrices, sandwich) + BYTES_PER_ROW * self.largest_rows
+
+    @property
+    def driver_bytes(self) -> int:
+        return PROCESS_BYTES + 8 * 8 * self.full * self.n_coefficients**2
+
+    def require(self, where: str, needed: int, available: int) -> None:
+        if needed <= available:
+            return
+        remedies = ["give it more memory" if where == "the driver" else "raise --memory-limit"]
+        if self.full and self.n_coefficients > 500:
+            remedies += [
+                "lower --basis",
+                "use fewer covariates",
+                "use --solver mmsa-stepwise --covariance block, which holds no large matrix",
+            ]
+        raise InputError(
+            f"This fit ({self.n_terms:,} terms, {self.n_coefficients:,} coefficients) needs about "
+            f"{size_text(needed)} of memory in {where}, which has {size_text(available)}. "
+            f"To go on, {', or '.join(remedies)}."
+        )
+
+    def require_of(self, resources: Resources) -> None:
+        if resources.worker_bytes:
+            self.require("each worker", PROCESS_BYTES + self.task_bytes, resources.worker_bytes)
+        self.require("the driver", self.driver_bytes, resources.driver_bytes)
+
+
+def cache_bytes(process_limit: int, working_bytes: int) -> int:
+    """Half of what is spare, which leaves room for the allocator and for results in transit."""
+    return max(0, (process_limit - PROCESS_BYTES - working_bytes - 100 * MIB) // 2)

@@ -1,0 +1,28 @@
+"""Settings for the clusters that tvcox starts."""
+
+# Dask makes the allocator return every freed array to the system, so each pass would fault its
+# pages in anew. These keep a few tiles' worth instead.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
+_THREADS = dict.fromkeys(
+    ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), 1
+)
+
+# Our cache bounds itself and Dask cannot spill it, so a paused worker would never wake.
+WORKER_ENVIRONMENT = {
+    **_ALLOCATOR,
+    **_THREADS,
+    "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": False,
+    "DASK_DISTRIBUTED__WORKER__MEMORY__SPILL": False,
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": False,
+}
+
+DASK_CONFIG = {
+    "distributed.nanny.pre-spawn-environ": {**_ALLOCATOR, **_THREADS},
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.profile.enabled": False,
+    "distributed.scheduler.allowed-failures": 10,
+    "distributed.scheduler.work-stealing": False,  # A stolen task leaves its cache behind.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+}

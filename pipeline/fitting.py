@@ -1,0 +1,208 @@
+"""The stages of one fit: basis, cross-validation, the maximum, and smoothing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..data_schema.manifest import Manifest
+from ..data_schema.spec import Spec
+from ..tasks.basis import CONSTANT, Basis
+from . import knots
+from .checkpoint import Checkpoints
+from .dataset import Dataset
+from .execution.resources import Demand
+from .inference.variance import Covariance, model_covariance, runaway_coefficients
+from .objective import Evaluation, Objective
+from .progress import Progress
+from .results import Results
+from .solvers import cross_validation
+from .solvers.maximise import maximise
+from .solvers.smoothing import Penalty, Smoothed, fit_smoothed, roughness
+from .solvers.state import Goal, Observer, State
+
+_BLOCKS_FROM = 4000  # Coefficients from which the stepwise solver forms no full matrix unasked.
+
+
+@dataclass
+class Fit:
+    spec: Spec
+    objective: Objective
+    goal: Goal
+    state: State
+    plain: Evaluation
+    covariance: Covariance
+    runaway: np.ndarray
+    smoothed: Smoothed | None = None
+    scores: dict[str, cross_validation.Scores] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def converged(self) -> bool:
+        return self.state.converged and (self.smoothed is None or self.smoothed.state.converged)
+
+
+def estimate_demand(spec: Spec, manifest: Manifest) -> Demand:
+    varying = sum(term.varies for term in manifest.coding.terms)
+    supported = knots.supported_size(manifest.n_events, varying)
+    size = max(spec.degree + 1, min(20 if spec.basis == "cv" else knots.DEFAULT_SIZE, supported))
+    largest = max(center.rows for center in manifest.centers.values()) * (2 if spec.entry else 1)
+    return demand_of(spec, len(manifest.coding.terms), varying, size, manifest.n_events, largest)
+
+
+def demand_of(
+    spec: Spec, n_terms: int, n_varying: int, default_size: int, n_events: float, largest: int = 0
+) -> Demand:
+    size = spec.basis if isinstance(spec.basis, int) else default_size
+    size = len(spec.knots) + spec.degree + 1 if spec.knots is not None else size
+    size = size if n_varying else 1
+    coefficients = n_terms + n_varying * (size - 1)
+    early, stepwise = spec.stop != "score", spec.solver == "mmsa-stepwise"
+    too_wide = (early and coefficients >= n_events) or (
+        (stepwise or early) and coefficients >= _BLOCKS_FROM
+    )
+    needs_full = spec.solver == "newton" or spec.basis == "cv" or spec.smooth not in ("none", 0)
+    full = spec.covariance == "full" or (spec.covariance == "auto" and (needs_full or not too_wide))
+    width = min(size, spec.degree + 1)
+    pairs = size * width - width * (width - 1) // 2
+    return Demand(n_terms, coefficients, pairs, full, bool(spec.id), largest)
+
+
+def default_times(event_times: np.ndarray) -> np.ndarray:
+    return np.unique(np.linspace(event_times[0], event_times[-1], 100))
+
+
+class Fitting:
+    def __init__(
+        self, spec: Spec, data: Dataset, full: bool, checkpoints: Checkpoints, progress: Progress
+    ) -> None:
+        self.spec, self.data, self.checkpoints, self.progress = spec, data, checkpoints, progress
+        stop = "steps" if spec.stop == "cv" else spec.stop
+        solver = spec.solver if full else "mmsa-stepwise"
+        self.goal = Goal(solver, stop, spec.tolerance, spec.nu, spec.max_steps, full=full)
+        self.scores: dict[str, cross_validation.Scores] = {}
+        self.notices = ["With so many coefficients, the mmsa-stepwise solver was used."] * (
+            solver != spec.solver
+        )
+
+    def run(self, previous: Results | None = None, keep_basis: bool = False) -> Fit:
+        spec, data = self.spec, self.data
+        times = np.array(spec.times) if spec.times else default_times(data.event_times)
+        objective = Objective(data, CONSTANT, spec.ties == "efron", times, spec.seed, spec.eta)
+        basis = (
+            self._kept_basis(previous) if previous and keep_basis else self._new_basis(objective)
+        )
+        objective, goal = replace(objective, basis=basis), self.goal
+        if spec.stop == "cv":
+            steps = self._choose("steps", cross_validation.score_steps, objective, goal)
+            goal = replace(goal, max_steps=int(steps))
+        start, information = (
+            _warm_start(objective, previous) if spec.stop == "score" else (None, None)
+        )
+        state = self.checkpoints.load_state() or State.at(objective, start)
+        plain = maximise(objective, goal, state, information, self._observer("Fitting", save=True))
+        assert plain is not None
+        state.model = {}
+        covariance = model_covariance(objective, plain)
+        runaway = runaway_coefficients(
+            objective, plain, covariance, spec.stop == "score" and state.converged
+        )
+        fit = Fit(
+            spec,
+            objective,
+            goal,
+            state,
+            plain,
+            covariance,
+            runaway,
+            None,
+            self.scores,
+            self.notices,
+        )
+        if spec.smooth not in ("none", 0) and objective.blocks.varies.any() and state.converged:
+            fit.smoothed = self._smooth(fit)
+        return fit
+
+    def _observer(self, stage: str, save: bool = False) -> Observer:
+        def observe(state: State) -> None:
+            first, tol = max(state.trace[0][3], 1e-300), self.goal.tol
+            fraction = np.log(first / max(state.decrement, tol)) / np.log(max(first / tol, 2))
+            detail = f"pass {state.passes:,}, decrement {state.decrement:.1e}"
+            self.progress.update(stage, detail, float(np.clip(fraction, 0, 1)))
+            if save:
+                self.checkpoints.save_state(state)
+
+        return observe
+
+    def _choose(
+        self, name: str, score: Callable[..., cross_validation.Scores], *arguments: Any
+    ) -> float:
+        def report(detail: str) -> None:
+            self.progress.update("Cross-validating", detail)
+
+        scores = self.checkpoints.remember(name, lambda: score(*arguments, self.spec.folds, report))
+        self.scores[name] = scores
+        return cross_validation.best(scores)
+
+    def _new_basis(self, objective: Objective) -> Basis:
+        times = self.data.event_times
+        n_varying = sum(term.varies for term in self.data.manifest.coding.terms)
+        basis, notices = knots.choose_basis(self.spec, times, n_varying)
+        if self.spec.basis != "cv" or basis.size == 1:
+            self.notices += notices
+            return basis
+        objective = replace(objective, basis=basis)
+        size = self._choose(
+            "basis", cross_validation.score_basis_sizes, objective, self.goal, basis.degree
+        )
+        return knots.quantile_basis(times, int(size), basis.degree)
+
+    def _kept_basis(self, previous: Results) -> Basis:
+        """The interior knots stay; the boundary knots follow the event times, as in a fresh fit."""
+        old, times = previous.basis, self.data.event_times
+        if old.size == 1:
+            return old
+        if times[-1] > old.breaks[-1]:
+            self.notices.append(
+                f"Follow-up has grown past the last knot: events now reach {times[-1]:g}, not "
+                f"{old.breaks[-1]:g}. The last interval was extended and the interior knots kept; "
+                "refresh with --new-basis to choose them anew."
+            )
+        remedy = "Choose the knots anew with: tvcox refresh STUDY --new-basis"
+        return knots.with_knots(old.breaks[1:-1].tolist(), old.degree, times, remedy)
+
+    def _smooth(self, fit: Fit) -> Smoothed:
+        spec, objective = self.spec, fit.objective
+        matrix = roughness(objective.basis, spec.penalty, spec.penalty_order)
+        penalty, choice = Penalty(matrix, len(matrix) - spec.penalty_order), spec.smooth
+        if choice == "cv":
+            choice = self._choose(
+                "strength", cross_validation.score_strengths, objective, fit.goal, penalty
+            )
+        observe, runaway = self._observer("Smoothing"), bool(fit.runaway.any())
+        return fit_smoothed(objective, fit.goal, fit.plain, penalty, choice, runaway, observe)
+
+
+def _warm_start(
+    objective: Objective, previous: Results | None
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The last estimate on the present basis, and its information if that still fits."""
+    if previous is None or previous.manifest.coding.terms != objective.data.manifest.coding.terms:
+        return None, None
+    if not previous.summary["converged"]:
+        return None, None
+    basis, blocks, scale = objective.basis, objective.blocks, objective.data.scale
+    theta = previous.arrays["plain_theta"] * ~previous.arrays["runaway"][:, None]
+    if basis.key != previous.basis.key:
+        events = objective.data.event_times
+        times = np.append(
+            events[np.linspace(0, len(events) - 1, 2000).astype(int)], knots.grid(basis, 2)
+        )
+        theta = np.linalg.lstsq(basis(times), previous.basis(times) @ theta.T)[0].T
+    information = previous.arrays.get("information")
+    if information is None or basis.size != previous.basis.size or previous.arrays["runaway"].any():
+        information = None
+    else:
+        information = information / np.outer(scale[blocks.term], scale[blocks.term])
+    return (theta * scale[:, None])[blocks.free], information

@@ -1,0 +1,109 @@
+"""Curves with pointwise and simultaneous intervals, and summaries of their size."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from ...tasks.basis import Basis
+from ..knots import grid
+
+Z_95 = 1.959963984540054
+UNSUPPORTED_SE = 2.5
+"""A standard error of the log hazard ratio at which the interval spans a factor of 18,000."""
+
+
+def standard_errors(B: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """(P, times), from B (times, K) and blocks (P, K, K)."""
+    return np.sqrt(np.maximum(((B @ covariance) * B).sum(axis=2), 1e-300))
+
+
+def hazard_ratio(log_ratio: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(log_ratio, -700, 700))
+
+
+@dataclass
+class Curves:
+    terms: list[str]
+    basis: Basis
+    theta: np.ndarray
+    """(P, K), in the data's units."""
+    covariance: np.ndarray
+    """(P, K, K)."""
+    unsupported: dict[str, list[list[float]]]
+
+    @cached_property
+    def critical_values(self) -> np.ndarray:
+        """For 95% bands over all of follow-up, by the tube formula.
+
+        P(sup |Z| > c) <= 2 (1 - Phi(c)) + length exp(-c**2 / 2) / pi, where length is that of the
+        standardised curve on the unit sphere. It needs no simulation, so repeats are identical.
+        """
+        B = self.basis(grid(self.basis, 40))
+        errors = standard_errors(B, self.covariance)
+        cosines = ((B[:-1] @ self.covariance) * B[1:]).sum(axis=2) / (
+            errors[:, :-1] * errors[:, 1:]
+        )
+        angles = np.arccos(np.clip(cosines, -1, 1))
+        length = np.where(angles > 1e-6, angles, 0).sum(axis=1)
+        low, high = np.full(len(length), Z_95), np.full(len(length), 8.0)
+        for _ in range(45):
+            middle = (low + high) / 2
+            too_low = 2 * ndtr(-middle) + length * np.exp(-(middle**2) / 2) / np.pi > 0.05
+            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+        return high
+
+    def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Estimates and standard errors, (P, times)."""
+        B = self.basis(times)
+        return self.theta @ B.T, standard_errors(B, self.covariance)
+
+    def table(self, times: np.ndarray) -> pd.DataFrame:
+        estimate, se = self.at(times)
+        band = self.critical_values[:, None] * se
+        supported = np.ones(estimate.shape, bool)
+        if self.basis.size > 1:
+            supported &= (times >= self.basis.breaks[0]) & (times <= self.basis.breaks[-1])
+        for p, term in enumerate(self.terms):
+            for start, end in self.unsupported.get(term, ()):
+                supported[p] &= (times < start) | (times > end)
+        columns = {
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - Z_95 * se,
+            "upper": estimate + Z_95 * se,
+            "band_lower": estimate - band,
+            "band_upper": estimate + band,
+            "p_value": 2 * ndtr(-np.abs(estimate / se)),
+            "supported": supported,
+        }
+        names = np.repeat(np.array(self.terms, object), len(times))
+        return pd.DataFrame(
+            {"term": names, "time": np.tile(times, len(self.terms))}
+            | {name: values.ravel() for name, values in columns.items()}
+        )
+
+    def effects(self, event_basis: np.ndarray) -> dict[str, np.ndarray]:
+        """Sizes, between the 5th and 95th percentile of event times, where the data are dense.
+
+        The average weights the log hazard ratio by when events happen.
+        """
+        mean = event_basis.mean(axis=0)[None]
+        average, se = (self.theta @ mean.T)[:, 0], standard_errors(mean, self.covariance)[:, 0]
+        central = self.theta @ event_basis[np.linspace(100, 1899, 91).astype(int)].T
+        return {
+            "average_hr": hazard_ratio(average),
+            "average_lower": hazard_ratio(average - Z_95 * se),
+            "average_upper": hazard_ratio(average + Z_95 * se),
+            "early_hr": hazard_ratio(central[:, 0]),
+            "late_hr": hazard_ratio(central[:, -1]),
+            "hr_change": hazard_ratio(np.ptp(central, axis=1)),
+        }
+
+
+def stretches(times: np.ndarray, flagged: np.ndarray) -> list[list[float]]:
+    """[start, end] of each run of flagged times."""
+    edges = np.flatnonzero(np.diff(np.concatenate([[0], flagged, [0]]).astype(int)))
+    return [[float(times[start]), float(times[end - 1])] for start, end in edges.reshape(-1, 2)]

@@ -1,0 +1,98 @@
+"""Covariances from the information, from V and from the sandwich, finite even when singular."""
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...tasks.robust import RobustRequest, local_meat, shared_meat, tile_subjects
+from .. import linear_algebra
+from ..objective import Evaluation, Objective
+
+_RIDGE = 1e-12
+_BUCKET_CELLS = 2**23
+
+
+@dataclass
+class Covariance:
+    matrix: np.ndarray
+    """Over all coefficients, or only its blocks, (P, K, K)."""
+    ceiling: float
+    """A variance this many times the typical one comes from the ridge, not from the data."""
+
+    def variances(self, objective: Objective) -> np.ndarray:
+        blocks = objective.blocks
+        return np.diagonal(blocks.spread(self.matrix), axis1=1, axis2=2)[blocks.free]
+
+
+def invert(objective: Objective, matrix: np.ndarray) -> Covariance:
+    ridge = _RIDGE * objective.typical_information
+    if matrix.ndim == 3:
+        whiten = np.linalg.inv(objective.blocks.roots(matrix, ridge))
+        return Covariance(whiten.transpose(0, 2, 1) @ whiten, 0.01 / _RIDGE)
+    root, factor = linear_algebra.cholesky(matrix, ridge)
+    return Covariance(linear_algebra.inverse(root), 0.01 / (_RIDGE * factor))
+
+
+def model_covariance(objective: Objective, found: Evaluation) -> Covariance:
+    matrix = found.blocks if found.information is None else found.information
+    assert matrix is not None
+    return invert(objective, matrix)
+
+
+def runaway_coefficients(
+    objective: Objective, found: Evaluation, model: Covariance, at_maximum: bool
+) -> np.ndarray:
+    """Those with no information, and those that one more Newton step would still move far.
+
+    Where the likelihood rises without end, the gradient and the information vanish together.
+    """
+    blocks, variances = objective.blocks, model.variances(objective)
+    contrast = objective.data.contrast[blocks.term]
+    if model.matrix.ndim == 3:
+        step = blocks.times(model.matrix, found.gradient)
+    else:
+        step = model.matrix @ found.gradient
+    restless = (np.abs(step) * contrast > 0.1) & (np.sqrt(variances) * contrast > 30)
+    return (restless & at_maximum) | (variances * objective.typical_information > model.ceiling)
+
+
+def sandwich(
+    objective: Objective, found: Evaluation, model: Covariance, runaway: np.ndarray, scratch: Path
+) -> Covariance:
+    """I^-1 (sum over subjects of U U') I^-1. With a penalty S, both I and the middle include it."""
+    blocks, scale = objective.blocks, objective.data.scale
+    meat = _meat(objective, found.theta, model.matrix.ndim == 3, scratch)
+    if meat.ndim == 3:
+        meat = blocks.tie(meat) / scale[:, None, None] ** 2
+    else:
+        meat = meat / np.outer(scale[blocks.term], scale[blocks.term])
+        if objective.penalty is not None:
+            blocks.add_to(meat, objective.penalty)
+    matrix = model.matrix @ meat @ model.matrix
+    # Residuals vanish where the maximum does not exist, and would claim a false precision.
+    extra = np.where(runaway, model.variances(objective), 0.0)
+    if matrix.ndim == 3:
+        matrix += blocks.stack(extra)[:, :, None] * np.eye(blocks.K)
+    else:
+        matrix[np.diag_indices_from(matrix)] += extra
+    return Covariance(matrix, model.ceiling)
+
+
+def _meat(objective: Objective, theta: np.ndarray, blocks_only: bool, scratch: Path) -> np.ndarray:
+    executor, parts = objective.data.executor, objective.data.parts
+    subjects = np.sort(np.concatenate(executor.map(tile_subjects, parts, None)))
+    shared = np.unique(subjects[1:][subjects[1:] == subjects[:-1]])
+    per_bucket = max(1, min(len(shared), _BUCKET_CELLS // objective.blocks.place.size))
+    with tempfile.TemporaryDirectory(prefix="residuals-", dir=scratch) as folder:
+        np.save(Path(folder, "shared.npy"), shared)
+        request = RobustRequest(
+            objective.raw(theta), objective.basis, objective.efron,
+            objective.blocks.varies, blocks_only, folder, per_bucket,
+        )  # fmt: skip
+        meat = executor.total(local_meat, parts, request).sums["meat"]
+        if len(shared):
+            buckets = range(-(-len(shared) // per_bucket))
+            meat = meat + executor.total(shared_meat, buckets, request).sums["meat"]
+    return meat

@@ -1,0 +1,109 @@
+"""Wald tests of constancy and of no effect: by term, by factor, and for the whole model."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import lapack
+from scipy.special import chdtrc
+
+from ..objective import Objective
+from .variance import Covariance
+
+GLOBAL = "(all terms)"
+_FLOOR = 1e-9  # Of the typical variance. A sandwich from very few subjects has such directions.
+
+
+def _contrasted(values: np.ndarray, later: np.ndarray | None) -> np.ndarray:
+    """Differences of successive coefficients along every axis; `later` lists the second of each."""
+    for axis in range(values.ndim) if later is not None else ():
+        values = values.take(later, axis) - values.take(later - 1, axis)  # type: ignore[operator]
+    return values
+
+
+def _wald(
+    objective: Objective, theta: np.ndarray, covariance: Covariance, terms: list[int], test: str
+) -> tuple[float, int, int]:
+    """(statistic, degrees of freedom, those it would have with full information).
+
+    Directions in which the data say nothing are left out of both the statistic and the freedom.
+    """
+    blocks = objective.blocks
+    index = np.concatenate([np.arange(blocks.starts[p], blocks.starts[p + 1]) for p in terms])
+    if covariance.matrix.ndim == 3:
+        if len(terms) > 1:
+            parts = np.sum([_wald(objective, theta, covariance, [p], test) for p in terms], axis=0)
+            return float(parts[0]), int(parts[1]), int(parts[2])
+        matrix = covariance.matrix[terms[0], : len(index), : len(index)]
+    else:
+        matrix = covariance.matrix.take(index, 0).take(index, 1)
+    later = np.flatnonzero(np.diff(blocks.term[index]) == 0) + 1 if test == "constant" else None
+    typical = 1 / objective.typical_information[index]
+    unit = np.sqrt(typical if later is None else typical[later] + typical[later - 1])
+    estimate, matrix = _contrasted(theta[index], later) / unit, _contrasted(matrix, later)
+    matrix = matrix / np.outer(unit, unit)
+    if np.diagonal(matrix).max() < 1e-4 * covariance.ceiling:
+        root, failed = lapack.dpotrf(matrix.T, lower=True)
+        if not failed and np.diagonal(root).min() ** 2 > _FLOOR:
+            whitened = lapack.dtrtrs(root, estimate, lower=True)[0]
+            return float(whitened @ whitened), len(unit), len(unit)
+    values, vectors = np.linalg.eigh(matrix)
+    kept = (values > _FLOOR) & (values < covariance.ceiling)
+    return (
+        float((np.square(estimate @ vectors[:, kept]) / values[kept]).sum()),
+        int(kept.sum()),
+        len(unit),
+    )
+
+
+def wald_tests(
+    objective: Objective, theta: np.ndarray, covariances: dict[str, Covariance]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """(tests of terms and factors, the global tests of proportional hazards)."""
+    terms, varies = objective.data.manifest.coding.terms, objective.blocks.varies
+    by_column = defaultdict(list)
+    for p, term in enumerate(terms):
+        by_column[term.column].append(p)
+    groups = []
+    for column, members in by_column.items():
+        is_factor = terms[members[0]].level is not None
+        groups += [(terms[p].name, [p], "level" if is_factor else "term") for p in members]
+        groups += [(column, members, "joint")] * is_factor
+    groups += [(GLOBAL, np.flatnonzero(varies).tolist(), "global")] * bool(varies.any())
+    rows = []
+    for name, members, scope in groups:
+        tests = ["constant"] * bool(varies[members[0]]) + ["zero"] * (scope != "global")
+        for test in tests:
+            for kind, covariance in covariances.items():
+                statistic, df, full_df = _wald(objective, theta, covariance, members, test)
+                status = "ok" if df == full_df else "reduced df" if df else "not testable"
+                p_value = chdtrc(df, statistic) if df else 1.0
+                rows.append((name, test, kind, statistic, df, p_value, scope, status))
+    columns = ["term", "test", "variance", "statistic", "df", "p_value", "scope", "status"]
+    table = pd.DataFrame(rows, columns=columns)
+    is_global = table["scope"] == "global"
+    overall = table[is_global].drop(columns="scope").reset_index(drop=True)
+    return _with_adjustments(table[~is_global].reset_index(drop=True)), overall
+
+
+def _with_adjustments(table: pd.DataFrame) -> pd.DataFrame:
+    """Each test and variance is a family: of terms, or for joint rows, of columns."""
+    p_values, scope = table["p_value"].to_numpy(), table["scope"].to_numpy()
+    adjusted = np.ones((2, len(table)))
+    for members in table.groupby(["test", "variance"]).indices.values():
+        for outsider in ("level", "joint"):  # The second pass settles plain terms.
+            family = members[scope[members] != outsider]
+            adjusted[:, family] = holm(p_values[family]), benjamini_hochberg(p_values[family])
+    return table.assign(p_holm=adjusted[0], p_bh=adjusted[1])
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    order, out = np.argsort(p_values), np.empty(len(p_values))
+    out[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(out, 1)
+
+
+def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
+    order, out = np.argsort(-p_values), np.empty(len(p_values))
+    out[order] = np.minimum.accumulate(p_values[order] * len(order) / np.arange(len(order), 0, -1))
+    return np.minimum(out, 1)

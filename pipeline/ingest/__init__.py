@@ -1,0 +1,1 @@
+"""From a table in any row order to partitions by center."""

@@ -1,0 +1,152 @@
+"""Reads one release of the data, and writes partitions for the centers that need them."""
+
+import os
+from collections.abc import Callable, Collection, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+
+from ...data_schema import verdicts
+from ...data_schema.coding import Coding
+from ...data_schema.cohort import Scope
+from ...data_schema.layout import Layout, match_columns, read_options
+from ...data_schema.manifest import Center, Manifest
+from ...data_schema.partition import file_checksum
+from ...data_schema.readers import Source, source_files
+from ...data_schema.scan import in_threads, scan
+from ...data_schema.spec import Spec
+from ...data_schema.tally import Tally
+from ..execution.resources import Resources
+from ..progress import Progress
+from .build import Storage, build_partition, pack
+from .spill import Spill, SpilledChunk
+
+
+@dataclass
+class Release:
+    layout: Layout
+    tally: Tally
+    manifest: Manifest
+    """Its centers have no partition until `write` gives them one."""
+    _spill: Spill
+    _chunks: list[SpilledChunk]
+    _scratch: Path
+    _threads: int
+    _progress: Progress
+
+    def write(
+        self, names: Collection[str], folder: Path, study_rows: int, least_rows: int = 1
+    ) -> None:
+        coding, spec, centers = self.manifest.coding, self.layout.spec, self.manifest.centers
+        is_bit = [t.level is not None or self.tally.columns[t.column].binary for t in coding.terms]
+        given = {
+            "entry": spec.entry,
+            "weight": spec.weights,
+            "offset": spec.offset,
+            "subject": spec.id,
+        }
+        storage = Storage(coding.sources(), np.array(is_bit), [n for n in given if given[n]])
+        groups = pack({n: centers[n].rows for n in names}, study_rows, len(is_bit), least_rows)
+
+        def build(group: list[str]) -> str:
+            return build_partition(group, self._spill, self._chunks, storage, self._scratch, folder)
+
+        files = in_threads(build, groups, self._threads if len(groups) > 1 else 1)
+        for done, (group, file) in enumerate(zip(groups, files, strict=True), 1):
+            for place, name in enumerate(group):
+                centers[name].partition, centers[name].place = file, place
+            self._progress.update("Partitioning", "", done / len(groups))
+
+
+def source_path(data: Any) -> str | None:
+    is_path = isinstance(data, str | os.PathLike)
+    return os.path.abspath(os.path.expanduser(data)) if is_path else None
+
+
+def source_checksum(data: Any) -> str | None:
+    """Of the bytes and names, so that an untouched release is known without parsing it."""
+    if source_path(data) is None:
+        return None
+    files = source_files(data)
+    files += [
+        d for f in files if f.suffix.lower() == ".dat" for d in f.parent.glob("*.[hH][tT][mM]*")
+    ]
+    parts = [f"{file.parent.name}/{file_checksum(file)}" for file in files]
+    return xxhash.xxh3_128_hexdigest(" ".join(parts).encode("utf-8", "replace"))
+
+
+@contextmanager
+def read_release(
+    data: Any,
+    spec: Spec,
+    scratch: Path,
+    resources: Resources,
+    progress: Progress,
+    coding: Coding | None = None,
+    scope: Scope = Scope(),  # noqa: B008
+    check_layout: Callable[[Layout], None] = lambda layout: None,
+) -> Iterator[Release]:
+    """Validates every row before it yields. `coding` is that of an earlier release."""
+    source = Source(data, read_options(spec))
+    layout = match_columns(spec, source.columns, coding)
+    if coding is None and spec.covariates is None:
+        source.require_same_columns()
+    check_layout(layout)
+    threads = resources.driver_threads
+    with closing(Spill(scratch, resources.spill_bytes)) as spill, _arrow_threads(threads):
+        scanned = scan(
+            source, layout, scope, spill.add, threads,
+            lambda rows: progress.update("Reading", f"{rows:,} rows"),
+        )  # fmt: skip
+        tally, chunks = scanned.tally, [chunk for chunk in scanned.kept if chunk]
+        if scope.only is None:
+            verdicts.refuse_empty(tally, layout)
+        if coding:
+            remedy = "Correct the data, or give a study the new levels with refresh --new-levels."
+            verdicts.refuse_unknown_levels(tally, coding, remedy)
+        manifest = Manifest(
+            coding=coding or verdicts.choose_coding(tally, layout),
+            centers=_centers(chunks, tally),
+            left_out=sorted(scope.left_out),
+            source=source_path(data),
+            rows_read=tally.rows_read,
+            excluded=dict(tally.excluded),
+            notices=source.notices + verdicts.notices(tally, layout),
+        )
+        yield Release(layout, tally, manifest, spill, chunks, scratch, threads, progress)
+        chunks.clear()
+        scanned.kept.clear()
+
+
+@contextmanager
+def _arrow_threads(threads: int) -> Iterator[None]:
+    before = pa.cpu_count()
+    pa.set_cpu_count(threads)
+    try:
+        yield
+    finally:
+        pa.set_cpu_count(before)
+        pa.default_memory_pool().release_unused()
+
+
+def _centers(chunks: list[SpilledChunk], tally: Tally) -> dict[str, Center]:
+    keys = np.array(sorted(tally.centers))
+    rows, events = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
+    hashes = np.zeros(len(keys), np.uint64)
+    for chunk in chunks:
+        places = np.searchsorted(keys, chunk.centers)
+        rows[places] += np.diff(chunk.starts)
+        events[places] += chunk.events
+        hashes[places] += chunk.hashes
+    centers = {
+        tally.centers[key]: Center(rows=count, events=failures, content=f"{content:016x}")
+        for key, count, failures, content in zip(
+            keys.tolist(), rows.tolist(), events.tolist(), hashes.tolist(), strict=True
+        )
+    }
+    return dict(sorted(centers.items()))

@@ -1,0 +1,161 @@
+"""The partial likelihood as a function of one coefficient vector: each call is one pass."""
+
+import time
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..tasks.basis import Basis
+from ..tasks.likelihood import Request, Totals, evaluate
+from ..tasks.risk_sets import ALL_ROWS, Selection
+from .blocks import Blocks
+from .dataset import Dataset
+
+_SINGLE_FROM_TERMS = 64
+
+
+@dataclass(frozen=True)
+class Want:
+    """What a pass returns beside the log-likelihood and the gradient."""
+
+    blocks: bool = False
+    information: bool = False
+    sample: bool = False
+    final: bool = False
+
+    def __str__(self) -> str:
+        kinds = ("final", "information", "sample", "blocks")
+        return next((kind for kind in kinds if getattr(self, kind)), "gradient")
+
+
+@dataclass
+class Evaluation:
+    """The penalty is in `loglik`, `gradient`, `blocks`, `information` and `sampled`."""
+
+    theta: np.ndarray
+    loglik: float
+    gradient: np.ndarray
+    blocks: np.ndarray | None = None
+    information: np.ndarray | None = None
+    sampled: np.ndarray | None = None
+    V: np.ndarray | None = None
+    centers: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class PassTime:
+    purpose: str
+    kind: str
+    seconds: float
+    kernel_seconds: float
+    """Of the slowest task. The rest of the pass is scheduling and transfer."""
+    all_kernel_seconds: float
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Coefficients are per standard deviation, so nothing here depends on units."""
+
+    data: Dataset
+    basis: Basis
+    efron: bool
+    times: np.ndarray
+    seed: int = 0
+    eta: float = 1.0
+    selection: Selection = ALL_ROWS
+    penalty: np.ndarray | None = None
+    """Blocks S, for the objective l - theta' S theta / 2."""
+    purpose: str = "fit"
+    log: list[PassTime] = field(default_factory=list)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks(
+            np.array([t.varies for t in self.data.manifest.coding.terms]), self.basis.size
+        )
+
+    @cached_property
+    def event_basis(self) -> np.ndarray:
+        """B at the event times, or at 2,000 of their quantiles, weighted as the events are."""
+        cumulative = np.cumsum(self.data.event_weights)
+        levels = (np.arange(2000) + 0.5) / 2000 * cumulative[-1]
+        return self.basis(self.data.event_times[np.searchsorted(cumulative, levels)])
+
+    @cached_property
+    def typical_information(self) -> np.ndarray:
+        """What each coefficient's information would be for an ordinary covariate."""
+        shares = np.maximum(np.square(self.event_basis).mean(axis=0), 1e-4)
+        by_term = np.where(self.blocks.varies[:, None], shares, 1.0)
+        return by_term[self.blocks.free] * self.data.event_weights.sum()
+
+    def raw(self, theta: np.ndarray) -> np.ndarray:
+        """(P, K), in the data's own units."""
+        return theta[self.blocks.place] / self.data.scale[:, None]
+
+    def loglik(self, theta: np.ndarray) -> float:
+        """Without the penalty."""
+        request = Request(self.raw(theta), self.basis, self.efron, self.selection, gradient=False)
+        return float(self._run(request, "loglik").sums["loglik"])
+
+    def subsample(self, draw: int) -> Selection:
+        return replace(self.selection, seed=self.seed, fraction=self.eta, draw=draw)
+
+    def __call__(self, theta: np.ndarray, want: Want, draw: int = 0) -> Evaluation:
+        blocks, scale, basis = self.blocks, self.data.scale, self.basis
+        request = Request(
+            self.raw(theta),
+            basis,
+            self.efron,
+            self.selection,
+            blocks=want.blocks or want.sample or want.final,
+            information=want.information,
+            sample=self.subsample(draw) if want.sample else None,
+            single=len(scale) >= _SINGLE_FROM_TERMS,
+            scale=scale,
+            times=self.times if want.final else None,
+        )
+        totals = self._run(request, str(want))
+        sums, outer = totals.sums, np.outer(scale, scale) if want.information or want.sample else 0
+        gradient = blocks.sum_tied((sums["gradient"] / scale).T)
+        found = Evaluation(theta, float(sums["loglik"]), gradient)
+        if want.information:
+            found.information = blocks.dense(sums["information"] / outer, basis)
+            found.blocks = blocks.diagonal(found.information)
+        elif request.blocks:
+            found.blocks = blocks.from_bands(sums["information"] / scale**2, basis)
+        if want.sample:
+            found.sampled = blocks.dense(
+                sums["sampled"] / ((1 if request.single else outer) * self.eta), basis
+            )
+        if want.final:
+            if want.information:
+                found.V = blocks.dense(sums["V"] / outer, basis)
+            else:
+                found.V = blocks.from_bands(sums["V"] / scale**2, basis)
+            shapes = {"loglik": (), "score": blocks.place.shape[::-1], "baseline": self.times.shape}
+            found.centers = {
+                n: self.data.by_center(totals.by_center, n, s) for n, s in shapes.items()
+            }
+        return found if self.penalty is None else self.penalised(found, self.penalty)
+
+    def penalised(self, found: Evaluation, penalty: np.ndarray) -> Evaluation:
+        """A copy with the penalty added; a negative penalty takes it out again."""
+        pull = self.blocks.times(penalty, found.theta)
+        found = replace(
+            found, loglik=found.loglik - found.theta @ pull / 2, gradient=found.gradient - pull
+        )
+        found.blocks = None if found.blocks is None else found.blocks + penalty
+        for name in ("information", "sampled"):
+            if (matrix := getattr(found, name)) is not None:
+                setattr(found, name, self.blocks.add_to(matrix.copy(), penalty))
+        return found
+
+    def _run(self, request: Request, kind: str) -> Totals:
+        started = time.perf_counter()
+        totals = self.data.executor.total(evaluate, self.data.parts, request)
+        seconds = time.perf_counter() - started
+        self.log.append(
+            PassTime(self.purpose, kind, seconds, max(totals.seconds), sum(totals.seconds))
+        )
+        return totals

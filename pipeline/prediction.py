@@ -1,0 +1,211 @@
+"""Survival of new patients, and the partial likelihood of new data, under a fitted model."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..data_schema import verdicts
+from ..data_schema.coding import CENTER, OFFSET
+from ..data_schema.cohort import Encoded, Scope, encode
+from ..data_schema.errors import InputError, counted, listed, suggestion
+from ..data_schema.layout import match_columns
+from ..data_schema.limits import TIME_TOLERANCE
+from ..data_schema.partition import Partition
+from ..data_schema.readers import ReadOptions, Source
+from ..data_schema.scan import scan
+from ..data_schema.spec import Spec
+from ..tasks.likelihood import Request, evaluate
+from ..tasks.survival import Patients, SurvivalRequest, cumulative_hazards
+from .dataset import list_parts
+from .execution.choose import open_executor
+from .execution.executor import Executor
+from .execution.resources import Demand, Resources
+from .files import replacing
+from .inference.curves import Z_95
+from .ingest.release import read_release
+from .progress import Progress
+from .results import Results, write_csv
+from .study.store import Study
+
+_LEVEL_REMEDY = "Correct the new data, or fit a study that has those levels."
+
+
+def _light_demand(results: Results) -> Demand:
+    largest = max(center.rows for center in results.manifest.centers.values())
+    return Demand(len(results.curves.terms), results.blocks.size, 0, False, True, largest)
+
+
+def predict_survival(
+    study: Study, results: Results, spec: Spec, data: Any, client: Any = None
+) -> Iterator[pd.DataFrame]:
+    """One frame for each chunk of `data`, with a row for each patient and time.
+
+    All of `data` is validated before the first frame. `spec` is the study's, but for its times,
+    how to read, and where to run.
+    """
+    if not spec.times:
+        raise InputError("Give the times to predict at.")
+    manifest, coding, times = results.manifest, results.manifest.coding, np.array(spec.times)
+    # Every new patient gets an answer or a message: none is dropped.
+    rules = {
+        n: r.model_copy(update={"missing": None}) if r.missing == "drop" else r
+        for n, r in spec.columns.items()
+    }
+    spec = spec.model_copy(update={"missing": "error", "columns": rules})
+    expected = (*spec.center, *(column.name for column in coding.covariates))
+    source = Source(data, ReadOptions(expected, spec.delimiter, spec.encoding, spec.sheet))
+    layout, scope = match_columns(spec, source.columns, coding, outcome=False), Scope(outcome=False)
+    scanned = scan(source, layout, scope, lambda encoded: None)
+    if not scanned.tally.rows_kept:
+        raise InputError("The new data has no rows. Check the file.")
+    verdicts.refuse_unknown_levels(scanned.tally, coding, _LEVEL_REMEDY)
+    centers = sorted(scanned.tally.centers.values())
+    if unknown := [name for name in centers if name not in manifest.centers]:
+        raise InputError(
+            f"The new data has {counted(len(unknown), 'unknown center')}: {listed(unknown)}. A "
+            f"prediction needs the center's own baseline hazard.{suggestion(unknown[0], manifest.centers)}"
+        )
+    study.require_intact(manifest.model_copy(update={"centers": _sharing_files(results, centers)}))
+    _require_follow_up(study, results, centers, times)
+
+    covariance = results.arrays["covariance"]
+    place = results.blocks.place.ravel()
+    covariance = (
+        results.curves.covariance if covariance.ndim == 3 else covariance[np.ix_(place, place)]
+    )
+    request = SurvivalRequest(
+        results.arrays["theta"], results.basis, spec.ties == "efron", times, covariance
+    )
+    demand, done = _light_demand(results), 0
+    with open_executor(
+        spec, study.partitions, demand, min(10**7, manifest.n_rows * demand.n_terms), client
+    ) as executor:
+        for chunk in source.chunks(layout.needed):
+            encoded = encode(chunk(), layout, scanned.reading, scope)
+            if len(encoded.keep):
+                yield _predict_chunk(study, results, executor, request, encoded, done)
+            done += len(encoded.keep)
+
+
+def write_predictions(frames: Iterator[pd.DataFrame], path: Path) -> int:
+    """The file is owner-only, and appears only when whole. Returns its number of rows."""
+    import pyarrow.parquet as pq
+
+    if path.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError("--out must end in .csv or .parquet.")
+    rows, writer = 0, None
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path, private=True) as temporary, ExitStack() as stack:
+        file = stack.enter_context(temporary.open("wb"))
+        for frame in frames:
+            if path.suffix.lower() == ".csv":
+                write_csv(frame, file, header=not rows)
+            else:
+                table = pa.Table.from_pandas(frame, preserve_index=False)
+                writer = writer or stack.enter_context(pq.ParquetWriter(file, table.schema))
+                writer.write_table(table)
+            rows += len(frame)
+    return rows
+
+
+def _sharing_files(results: Results, centers: list[str]) -> dict:
+    known = results.manifest.centers
+    files = {known[name].partition for name in centers}
+    return {name: center for name, center in known.items() if center.partition in files}
+
+
+def _require_follow_up(
+    study: Study, results: Results, centers: list[str], times: np.ndarray
+) -> None:
+    ends, known = {}, results.manifest.centers
+    for file, names in results.manifest.partitions().items():
+        if wanted := set(names).intersection(centers):
+            stored = Partition(study.partitions / file)
+            ends |= {n: stored["time"][stored["starts"][known[n].place + 1] - 1] for n in wanted}
+    if short := sorted(n for n, end in ends.items() if times[-1] > end * (1 + TIME_TOLERANCE)):
+        where = f" in center {listed(short)}" if results.spec.center else ""
+        raise InputError(
+            f"The time {times[-1]:g} is past the end of follow-up{where}, where nothing is known "
+            f"of the hazard. Ask for times up to {min(ends.values()):g}."
+        )
+
+
+def _predict_chunk(
+    study: Study,
+    results: Results,
+    executor: Executor,
+    request: SurvivalRequest,
+    encoded: Encoded,
+    before: int,
+) -> pd.DataFrame:
+    manifest, fields, times = results.manifest, encoded.fields, request.times
+    X = np.column_stack(
+        [fields[f] if level < 0 else fields[f] == level for f, level in manifest.coding.sources()]
+    ).astype(float)
+    keys, which = np.unique(fields[CENTER], return_inverse=True)
+    names = [encoded.tally.centers[key] for key in keys]
+    places = np.array([manifest.centers[name].place for name in names])[which]
+    parts = list_parts(manifest, study.partitions)
+    number = {Path(part.path).name: index for index, part in enumerate(parts)}
+    files = np.array([number[manifest.centers[name].partition] for name in names])[which]
+    groups = []
+    for file in np.unique(files):
+        rows = np.flatnonzero(files == file)
+        groups.append(Patients(parts[file], rows, places[rows], X[rows], fields[OFFSET][rows]))
+    hazard, variance = out = np.empty((2, len(X), len(times)))
+    for rows, values in executor.map(cumulative_hazards, groups, request):
+        out[:, rows] = values
+    if not np.isfinite(hazard).all():
+        row = before + int(np.argmin(np.isfinite(hazard).all(axis=1))) + 1
+        raise InputError(
+            f"The hazard of data row {row:,} is too large to represent. Check its values and "
+            "their units against the study's."
+        )
+    se = np.sqrt(np.clip(np.nan_to_num(variance, nan=np.inf), 0, 1e300))
+    # An interval for log H keeps survival between 0 and 1.
+    factor = np.exp(np.minimum(Z_95 * se / np.maximum(hazard, 1e-150), 300))
+    with np.errstate(over="ignore"):
+        columns = {
+            "survival": np.exp(-hazard),
+            "lower": np.exp(-hazard * factor),
+            "upper": np.exp(-hazard / factor),
+            "cumulative_hazard": hazard,
+            "se": se,
+        }
+    return pd.DataFrame(
+        {
+            "row": np.repeat(before + 1 + np.arange(len(X)), len(times)),
+            "center": np.repeat(np.array(names, object)[which], len(times)),
+            "time": np.tile(times, len(X)),
+        }
+        | {name: values.ravel() for name, values in columns.items()}
+    )
+
+
+def held_out_loglik(
+    results: Results, spec: Spec, data: Any, client: Any = None
+) -> dict[str, float]:
+    """The log partial likelihood of `data` in its own risk sets: of the model, and of plain Cox."""
+    with tempfile.TemporaryDirectory(prefix="tvcox-") as name:
+        folder, coding = Path(name), results.manifest.coding
+        with read_release(data, spec, folder, Resources.of(spec), Progress(), coding) as release:
+            manifest = release.manifest
+            release.write(manifest.centers, folder, manifest.n_rows, 4096)
+        thetas = {"model": results.arrays["theta"]}
+        if "cox_theta" in results.arrays:
+            thetas["cox"] = np.repeat(results.arrays["cox_theta"][:, None], results.basis.size, 1)
+        thetas["null"] = np.zeros_like(thetas["model"])
+        parts, scores = list_parts(manifest, folder), {}
+        with open_executor(
+            spec, folder, _light_demand(results), manifest.n_rows * len(coding.terms), client
+        ) as executor:
+            for key, theta in thetas.items():
+                request = Request(theta, results.basis, spec.ties == "efron", gradient=False)
+                scores[key] = float(executor.total(evaluate, parts, request).sums["loglik"])
+    return scores | {"n_rows": manifest.n_rows, "n_events": manifest.n_events}

@@ -1,0 +1,1 @@
+"""Maximisers of the partial likelihood. They see only an `Objective`."""

@@ -1,0 +1,20 @@
+"""The one way in to the solvers."""
+
+import numpy as np
+
+from ..objective import Evaluation, Objective
+from .rounds import Rounds
+from .state import Goal, Observer, State
+from .stepwise import Stepwise
+
+
+def maximise(
+    objective: Objective,
+    goal: Goal,
+    state: State,
+    information: np.ndarray | None = None,
+    observe: Observer = lambda state: None,
+) -> Evaluation | None:
+    """Advances `state` in place, and returns the final pass if the goal asks for one."""
+    solver = Stepwise if goal.solver == "mmsa-stepwise" else Rounds
+    return solver(objective, goal, state, observe).run(information)

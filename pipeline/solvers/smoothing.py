@@ -1,0 +1,147 @@
+"""Roughness penalties, and a strength for each term from the driver's own matrices."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ...data_schema.errors import InputError
+from ...tasks.basis import Basis
+from .. import linear_algebra
+from ..objective import Evaluation, Objective
+from .maximise import maximise
+from .rounds import CHEAP_UP_TO_TERMS
+from .state import RIDGE, Goal, Observer, State
+
+
+def roughness(basis: Basis, kind: str, order: int) -> np.ndarray:
+    """S, (K, K): theta' S theta sums squared differences, or integrates a squared derivative.
+
+    Time is measured in mean knot intervals, so both kinds agree roughly and ignore its unit.
+    """
+    if order >= basis.size or (kind == "derivative" and order > basis.degree):
+        raise InputError(f"The basis is too small for a penalty of order {order}. Lower the order.")
+    if kind == "difference":
+        differences = np.diff(np.eye(basis.size), order, axis=0)
+        return differences.T @ differences
+    points, weights = np.polynomial.legendre.leggauss(basis.degree + 1)
+    half = np.diff(basis.breaks)[:, None] / 2
+    values = basis((basis.breaks[:-1, None] + half * (1 + points)).ravel(), order)
+    return (values.T * (half * weights).ravel()) @ values * (2 * half.mean()) ** (2 * order - 1)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    matrix: np.ndarray
+    rank: int
+
+    def blocks(self, objective: Objective, strengths: np.ndarray) -> np.ndarray:
+        return (strengths * objective.blocks.varies)[:, None, None] * self.matrix
+
+    def strength_range(self, objective: Objective) -> tuple[float, float]:
+        """From a prior that allows any sane curve, to one that flattens it."""
+        values = np.linalg.eigvalsh(self.matrix)[-self.rank :]
+        return 0.1 / values[-1], 1e3 * objective.data.event_weights.sum() / values[0]
+
+
+def _posterior(
+    objective: Objective, found: Evaluation, blocks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The maximum of the penalised quadratic model, and its covariance blocks, (varying, K, K)."""
+    assert found.information is not None
+    layout = objective.blocks
+    total = layout.add_to(found.information.copy(), blocks)
+    root = linear_algebra.cholesky(total, RIDGE * objective.typical_information)[0]
+    theta = linear_algebra.solve(root, found.information @ found.theta + found.gradient)
+    columns = lapack.dtrtri(root, lower=True, overwrite_c=True)[0].T[layout.place[layout.varies]]
+    return theta, columns @ columns.transpose(0, 2, 1)
+
+
+def choose_strengths(
+    objective: Objective, found: Evaluation, penalty: Penalty, criterion: str, start: np.ndarray
+) -> np.ndarray:
+    """Each term in turn takes its best strength, given the others', on the quadratic model.
+
+    With the others integrated out, a term's problem has K dimensions and is searched whole. The
+    marginal likelihood's optimum is the fixed point of the Fellner-Schall update,
+    strength = (rank - strength tr(cov S)) / theta' S theta, which would crawl toward a flat effect.
+    """
+    layout, strengths = objective.blocks, start.copy()
+    logs = np.linspace(*np.log(penalty.strength_range(objective)), 200)
+    candidates, rows = np.exp(logs)[None, :, None], np.arange(layout.varies.sum())
+    for iteration in range(40):
+        theta, covariance = _posterior(objective, found, penalty.blocks(objective, strengths))
+        root = np.linalg.cholesky(covariance)
+        rough, vectors = np.linalg.eigh(root.transpose(0, 2, 1) @ penalty.matrix @ root)
+        rough[:, : -penalty.rank] = 0
+        whitened = np.linalg.solve(root, theta[layout.place[layout.varies]][:, :, None])
+        signal = np.square(vectors.transpose(0, 2, 1) @ whitened).transpose(0, 2, 1)
+        current = strengths[layout.varies]
+        from_data = np.maximum(1 - current[:, None] * rough, 1e-14)[:, None, :]
+        precision = from_data + candidates * np.abs(rough)[:, None, :]
+        share = from_data / precision
+        if criterion == "aic":
+            score = (signal / precision * (2 - share) - 2 * share).sum(axis=2)
+        else:
+            score = (signal / precision - np.log(precision)).sum(axis=2) + penalty.rank * logs
+        best = np.clip(score.argmax(axis=1), 1, len(logs) - 2)
+        left, middle, right = (score[rows, best + offset] for offset in (-1, 0, 1))
+        between = (right - left) / np.maximum(2 * (2 * middle - left - right), 1e-300)
+        chosen = np.exp(logs[best] + np.clip(between, -1, 1) * (logs[1] - logs[0]))
+        freedom = (from_data[:, 0] / (from_data[:, 0] + chosen[:, None] * np.abs(rough))).sum(
+            axis=1
+        )
+        strengths[layout.varies] = chosen if iteration < 6 else np.sqrt(chosen * current)
+        if np.abs(freedom - from_data[:, 0].sum(axis=1)).max() < 0.02:
+            break
+    return strengths
+
+
+@dataclass
+class Smoothed:
+    objective: Objective
+    state: State
+    found: Evaluation
+    strengths: np.ndarray
+
+
+def fit_smoothed(
+    objective: Objective,
+    goal: Goal,
+    plain: Evaluation,
+    penalty: Penalty,
+    choice: str | float,
+    runaway: bool,
+    observe: Observer,
+) -> Smoothed:
+    """Choose strengths on the quadratic model at the last estimate, maximise, and repeat.
+
+    Where the information is costly and the plain maximum exists, its model is good enough for
+    the strengths, and they are chosen once.
+    """
+    P = len(objective.blocks.sizes)
+    rounds = 20 if P <= CHEAP_UP_TO_TERMS else 4 if runaway else 1
+    typical = objective.typical_information.mean() / np.trace(penalty.matrix)
+    strengths = np.full(P, typical if isinstance(choice, str) else choice)
+    result, found = None, plain
+    for _ in range(rounds if isinstance(choice, str) else 1):
+        if isinstance(choice, str):
+            strengths = choose_strengths(objective, found, penalty, choice, strengths)
+        blocks = penalty.blocks(objective, strengths)
+        theta, information = (
+            _posterior(objective, found, blocks)[0],
+            objective.penalised(found, blocks).information,
+        )
+        assert information is not None
+        if result and (theta - found.theta) @ information @ (theta - found.theta) < 1e-3:
+            break
+        penalised = replace(objective, penalty=blocks, purpose="smoothing")
+        state = State.at(penalised, theta)
+        final = maximise(penalised, goal, state, information, observe)
+        assert final is not None
+        result, found = (
+            Smoothed(penalised, state, final, strengths),
+            objective.penalised(final, -blocks),
+        )
+    assert result is not None
+    return result

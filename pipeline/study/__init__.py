@@ -1,0 +1,1 @@
+"""Studies on disk, and the runs that change them."""

@@ -1,0 +1,51 @@
+"""What differs between two sets of results."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...data_schema.manifest import Manifest
+from ..results import Results
+
+MOVED_FROM_SE = 0.5
+LEVEL = 0.05
+
+
+def center_changes(old: Manifest, new: Manifest) -> dict[str, list[str]]:
+    both = old.centers.keys() & new.centers.keys()
+    return {
+        "added": sorted(new.centers.keys() - both),
+        "removed": sorted(old.centers.keys() - both),
+        "changed": sorted(n for n in both if old.centers[n].content != new.centers[n].content),
+    }
+
+
+def describe_changes(old: Results, new: Results) -> tuple[dict[str, Any], pd.DataFrame]:
+    """For the summary, and a table with each term's largest move, in its new standard errors."""
+    spans = [results.summary["boundary_knots"] for results in (old, new)]
+    times = np.linspace(max(span[0] for span in spans), min(span[1] for span in spans), 100)
+    before = dict(zip(old.curves.terms, old.curves.at(times)[0], strict=True))
+    rows = []
+    for term, estimate, se in zip(new.curves.terms, *new.curves.at(times), strict=True):
+        if term in before:
+            shift = (estimate - before[term]) / se
+            at = np.abs(shift).argmax()
+            rows.append((term, abs(shift[at]), times[at], before[term][at], estimate[at]))
+    moves = pd.DataFrame(rows, columns=["term", "shift_in_se", "time", "before", "after"])
+    moves = moves.sort_values("shift_in_se", ascending=False, ignore_index=True)
+
+    keys = ["term", "test", "variance"]
+    tests = old.tables["tests"][[*keys, "p_value"]].merge(
+        new.tables["tests"][[*keys, "p_value"]], on=keys, suffixes=("_before", "_after")
+    )
+    flipped = (tests["p_value_before"] < LEVEL) != (tests["p_value_after"] < LEVEL)
+    counts = {"rows": "n_rows", "events": "n_events", "centers": "n_centers"}
+    summary = {
+        "since_run": old.summary["run"],
+        **{name: {"before": old.summary[k], "after": new.summary[k]} for name, k in counts.items()},
+        **center_changes(old.manifest, new.manifest),
+        "curves_moved": moves[moves["shift_in_se"] >= MOVED_FROM_SE].to_dict("records"),
+        "verdicts_changed": tests[flipped].to_dict("records"),
+    }
+    return summary, moves

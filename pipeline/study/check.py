@@ -1,0 +1,43 @@
+"""Everything that a fit does before its first pass, with nothing kept."""
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...data_schema.describe import ColumnDescription, describe_columns
+from ...data_schema.manifest import Manifest
+from ...data_schema.spec import Spec
+from ..dataset import survey_dataset
+from ..execution.choose import check_placement, open_executor
+from ..execution.resources import Resources
+from ..fitting import estimate_demand
+from ..ingest.release import read_release
+from ..knots import choose_basis
+from ..progress import Progress
+
+
+@dataclass
+class Checked:
+    manifest: Manifest
+    columns: list[ColumnDescription]
+    notices: list[str]
+
+
+def check_data(data: Any, spec: Spec, progress: Progress) -> Checked:
+    check_placement(spec, None)
+    resources = Resources.of(spec)
+    with tempfile.TemporaryDirectory(prefix="tvcox-") as name:
+        folder = Path(name)
+        with read_release(data, spec, folder, resources, progress) as release:
+            manifest = release.manifest
+            demand = estimate_demand(spec, manifest)
+            demand.require_of(resources)
+            columns = describe_columns(release.tally, release.layout, manifest.coding)
+            release.write(manifest.centers, folder, manifest.n_rows)
+        progress.update("Checking columns")
+        here = spec.model_copy(update={"workers": 0, "cluster": None, "memory_limit": None})
+        with open_executor(here, folder, demand, manifest.n_rows * demand.n_terms) as executor:
+            times = survey_dataset(manifest, folder, executor, demand.full).event_times
+    n_varying = sum(term.varies for term in manifest.coding.terms)
+    return Checked(manifest, columns, manifest.notices + choose_basis(spec, times, n_varying)[1])

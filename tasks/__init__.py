@@ -1,0 +1,1 @@
+"""What a worker runs: stateless functions of partitions. Nothing here imports Dask."""

@@ -1,0 +1,140 @@
+"""Moves rows between their encoded, stored and working forms."""
+
+import numpy as np
+
+from ...data_schema.compiled import kernel
+from ...data_schema.limits import TIME_TOLERANCE
+
+
+@kernel
+def mix(value: np.uint64) -> np.uint64:
+    """The SplitMix64 finaliser: every input bit reaches every output bit."""
+    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return value ^ (value >> np.uint64(31))
+
+
+@kernel
+def uniforms(keys: np.ndarray, seed: np.uint64) -> np.ndarray:
+    """One number in [0, 1) for each uint64 key, the same wherever it is drawn."""
+    out = np.empty(len(keys))
+    for i in range(len(keys)):
+        out[i] = (mix(mix(keys[i]) + mix(seed + np.uint64(1))) >> np.uint64(11)) / 2.0**53
+    return out
+
+
+@kernel
+def place_fields(fields: np.ndarray, order: np.ndarray, start: int, out: np.ndarray) -> None:
+    """out[i, start + f] <- fields[f, order[i]]: a transpose, a few fields at a time."""
+    for i in range(len(order)):
+        target, source = out[i, start:], np.uint64(order[i])
+        for f in range(len(fields)):
+            target[f] = fields[f, source]
+
+
+@kernel
+def row_hashes(bits: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each row of a (n, fields) uint64 view of encoded rows."""
+    salts = np.empty(bits.shape[1], np.uint64)
+    for f in range(len(salts)):
+        salts[f] = mix(np.uint64(f + 1))
+    out, negative_zero = np.empty(len(bits), np.uint64), np.uint64(1) << np.uint64(63)
+    for i in range(len(bits)):
+        total = np.uint64(0)
+        for f in range(len(salts)):
+            total += mix((np.uint64(0) if bits[i, f] == negative_zero else bits[i, f]) ^ salts[f])
+        out[i] = mix(total)
+    return out
+
+
+@kernel
+def copy_rows(source: np.ndarray, taken: np.ndarray, placed: np.ndarray, out: np.ndarray) -> None:
+    """out[placed[i]] <- source[taken[i]]."""
+    for i in range(len(taken)):
+        row, target = source[taken[i]], out[placed[i]]
+        for f in range(len(row)):
+            target[f] = row[f]
+
+
+@kernel
+def split_terms(
+    encoded: np.ndarray,
+    order: np.ndarray,
+    real_fields: np.ndarray,
+    bit_fields: np.ndarray,
+    bit_values: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stored form of the rows `order`: (real terms, packed bits of field == value)."""
+    reals = np.empty((len(order), len(real_fields)))
+    bits = np.zeros((len(order), (len(bit_fields) + 7) // 8), np.uint8)
+    for i in range(len(order)):
+        row = encoded[order[i]]
+        for p in range(len(real_fields)):
+            reals[i, p] = row[np.uint64(real_fields[p])]
+        for p in range(len(bit_fields)):
+            bits[i, p >> 3] |= (row[np.uint64(bit_fields[p])] == bit_values[p]) << (p & 7)
+    return reals, bits
+
+
+@kernel
+def expand_rows(
+    reals: np.ndarray,
+    bits: np.ndarray,
+    real_terms: np.ndarray,
+    bit_terms: np.ndarray,
+    means: np.ndarray,
+    stored_row: np.ndarray,
+    center: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out (n, P) <- stored rows; real terms less their center's mean, 0/1 terms as they are."""
+    for i in range(len(stored_row)):
+        row, packed, mean, target = (
+            reals[stored_row[i]],
+            bits[stored_row[i]],
+            means[center[i]],
+            out[i],
+        )
+        if len(bit_terms) == 0:
+            for p in range(len(row)):
+                target[p] = row[p] - mean[p]
+            continue
+        for p in range(len(row)):
+            target[np.uint64(real_terms[p])] = row[p] - mean[p]
+        for p in range(len(bit_terms)):
+            target[np.uint64(bit_terms[p])] = (packed[p >> 3] >> (p & 7)) & 1
+
+
+@kernel
+def index_event_times(
+    starts: np.ndarray, time: np.ndarray, entry: np.ndarray, event: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Number the distinct event times of the chosen rows, which are sorted by center and time.
+
+    Returns the times, each center's first number, and `first` and `last` of each row, so that
+    entry < t_e <= time. Times within the tolerance above an event time count as that time.
+    `entry` is empty when there is none.
+    """
+    times, center_start = np.empty(len(time)), np.zeros(len(starts), np.int64)
+    first, last = np.zeros(len(time), np.int32), np.zeros(len(time), np.int32)
+    slack, count = 1.0 + TIME_TOLERANCE, 0
+    for center in range(len(starts) - 1):
+        base = reached = count
+        for i in range(starts[center], starts[center + 1]):
+            if chosen[i] and event[i] and (count == base or time[i] > times[count - 1] * slack):
+                times[count] = time[i]
+                count += 1
+        center_start[center + 1] = count
+        for i in range(starts[center], starts[center + 1]):
+            while reached < count and times[reached] <= time[i] * slack:
+                reached += 1
+            if chosen[i]:
+                low, high = base, reached - 1 if event[i] else reached
+                while len(entry) and low < high:
+                    probe = (low + high) // 2
+                    if times[probe] <= entry[i] * slack:
+                        low = probe + 1
+                    else:
+                        high = probe
+                first[i], last[i] = low, reached
+    return times[:count].copy(), center_start, first, last

@@ -1,0 +1,99 @@
+"""Facts about the data that need no coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data_schema.limits import TIME_TOLERANCE
+from .context import Context, Part, open_partition, working_on
+from .kernels.products import add_outer_by_group
+from .likelihood import Totals
+from .risk_sets import RiskSets, prepare
+
+
+@dataclass(frozen=True)
+class SurveyRequest:
+    n_terms: int
+    products: bool
+    """Whether to return all cross products, or only sums of squares."""
+
+
+def survey(parts: Sequence[Part], context: Context, request: SurveyRequest) -> Totals:
+    """Event times, and weighted within-center sums of squares over rows that are ever at risk."""
+    P = request.n_terms
+    totals = Totals({"weight": np.zeros(()), "within": np.zeros((P, P) if request.products else P)})
+    for part in parts:
+        with working_on(part):
+            sets = prepare(part, context)
+            found = totals.by_center[part.path] = _event_facts(sets)
+            if len(sets.times):
+                found |= _add_spread(sets, totals.sums)
+            sets.stored.release()
+    return totals
+
+
+def _event_facts(sets: RiskSets) -> dict[str, np.ndarray]:
+    failing = sets.stored_row[sets.rows.event_weight > 0]
+    weights = sets.rows.event_weight[sets.rows.event_weight > 0]
+    time = sets.stored["time"]
+    ends = sets.stored["starts"][1:][list(sets.part.live)]
+    found = {"event_times": time[failing], "last_time": time[ends - 1].max(keepdims=True)}
+    return found | ({"event_weights": weights} if "weight" in sets.stored else {})
+
+
+def _add_spread(sets: RiskSets, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Rows are measured from their center's first row, so a center-level column gives exactly 0."""
+    stored, P = sets.stored, sets.n_terms
+    origin, seen = np.zeros((sets.n_centers, P)), np.zeros(sets.n_centers, bool)
+    center_sums, center_weight = np.zeros((sets.n_centers, 1, P)), np.zeros(sets.n_centers)
+    within = sums["within"]
+    for lo, hi in sets.tiles:
+        X, center = sets.covariates(lo, hi), sets.center_of_rows(lo, hi).astype(np.int64)
+        centers, first = np.unique(center, return_index=True)
+        origin[centers[~seen[centers]]] = X[first[~seen[centers]]]
+        seen[centers] = True
+        weight = (sets.rows.first[lo:hi] < sets.rows.last[lo:hi]).astype(float)
+        shifted = X - (origin[center] if len(centers) > 1 else origin[centers])
+        if "weight" in stored:
+            weight *= stored["weight"][sets.stored_row[lo:hi]]
+        root = np.sqrt(weight)
+        if (weight != 1).any():
+            shifted *= root[:, None]
+        within += shifted.T @ shifted if within.ndim == 2 else np.square(shifted).sum(axis=0)
+        add_outer_by_group(root[None], shifted, center, center_sums)
+        center_weight += np.bincount(center, weight, sets.n_centers)
+    scaled = center_sums[seen, 0] / np.sqrt(center_weight[seen, None])
+    within -= scaled.T @ scaled if within.ndim == 2 else np.square(scaled).sum(axis=0)
+    sums["weight"] += center_weight.sum()
+    values = (origin + sets.center_means())[seen]
+    is_binary = np.isin(np.arange(P), stored.bit_terms)
+    return {"low": values.min(axis=0), "high": values.max(axis=0), "binary": is_binary}
+
+
+@dataclass(frozen=True)
+class AtRiskRequest:
+    n_terms: int
+    times: np.ndarray
+
+
+def count_at_risk(parts: Sequence[Part], context: Context, request: AtRiskRequest) -> Totals:
+    """Rows with entry < t <= time: in all, (times,), and with each 0/1 term at 1, (times, P)."""
+    times = request.times[:, None]
+    total, exposed = np.zeros(len(times)), np.zeros((len(times), request.n_terms))
+    for part in parts:
+        with working_on(part):
+            stored = open_partition(part, context)
+            starts, n_bits = stored["starts"], len(stored.bit_terms)
+            live = np.repeat(np.isin(np.arange(len(starts) - 1), part.live), np.diff(starts))
+            for lo in range(0, len(live), 8192):
+                rows = slice(lo, lo + 8192)
+                at_risk = live[rows] & (stored["time"][rows] * (1 + TIME_TOLERANCE) >= times)
+                if "entry" in stored:
+                    entry = stored["entry"][rows]
+                    at_risk &= (entry * (1 + TIME_TOLERANCE) < times) | (entry == 0)
+                total += at_risk.sum(axis=1)
+                if n_bits:
+                    bits = np.unpackbits(stored["bits"][rows], 1, n_bits, "little")
+                    exposed[:, stored.bit_terms] += at_risk.astype("f4") @ bits.astype("f4")
+    return Totals({"total": total, "exposed": exposed})
