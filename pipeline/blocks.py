@@ -76,7 +76,7 @@ class Blocks:
         columns = values.reshape(self.size, -1)
         if self.free.all():
             return (blocks @ columns.reshape(*self.place.shape, -1)).reshape(values.shape)
-        out = columns * blocks[self.term, 0, :1]
+        out = np.multiply(columns, blocks[self.term, 0, :1], order="C")
         out[self.place[self.varies]] = blocks[self.varies] @ columns[self.place[self.varies]]
         return out.reshape(values.shape)
 

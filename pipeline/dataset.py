@@ -39,6 +39,8 @@ class Dataset:
     scale: np.ndarray
     """Each term's within-center standard deviation. Solvers work in these units."""
     binary: np.ndarray
+    correlation: np.ndarray | None
+    """Of the terms within centers, unless they are too many."""
 
     @property
     def contrast(self) -> np.ndarray:
@@ -92,6 +94,7 @@ def survey_dataset(
         max(float(fact["last_time"][0]) for fact in facts),
         scale,
         np.all([fact["binary"] for fact in informative], axis=0),
+        within / np.sqrt(np.outer(squares, squares)) if collinearity else None,
     )
 
 

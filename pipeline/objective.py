@@ -98,8 +98,19 @@ class Objective:
         request = Request(self.raw(theta), self.basis, self.efron, self.selection, gradient=False)
         return float(self._run(request, "loglik").sums["loglik"])
 
-    def subsample(self, draw: int) -> Selection:
-        return replace(self.selection, seed=self.seed, fraction=self.eta, draw=draw)
+    def expected_information(self) -> np.ndarray:
+        """What the information would be if the terms' correlation never changed over time."""
+        k, m = self.basis.pairs.T
+        products = (self.event_basis[:, k] * self.event_basis[:, m]).mean(axis=0)
+        assert self.data.correlation is not None
+        bands = (products * self.data.event_weights.sum())[:, None, None] * self.data.correlation
+        matrix = self.blocks.dense(bands, self.basis)
+        return matrix if self.penalty is None else self.blocks.add_to(matrix, self.penalty)
+
+    def subsample(self, draw: int, favour_late: bool = False) -> Selection:
+        return replace(
+            self.selection, seed=self.seed, fraction=self.eta, draw=draw, favour_late=favour_late
+        )
 
     def __call__(self, theta: np.ndarray, want: Want, draw: int = 0) -> Evaluation:
         blocks, scale, basis = self.blocks, self.data.scale, self.basis
@@ -110,7 +121,7 @@ class Objective:
             self.selection,
             blocks=want.blocks or want.sample or want.final,
             information=want.information,
-            sample=self.subsample(draw) if want.sample else None,
+            sample=self.subsample(draw, favour_late=True) if want.sample else None,
             single=len(scale) >= _SINGLE_FROM_TERMS,
             scale=scale,
             times=self.times if want.final else None,
@@ -125,9 +136,8 @@ class Objective:
         elif request.blocks:
             found.blocks = blocks.from_bands(sums["information"] / scale**2, basis)
         if want.sample:
-            found.sampled = blocks.dense(
-                sums["sampled"] / ((1 if request.single else outer) * self.eta), basis
-            )
+            bands = sums["sampled"] if request.single else sums["sampled"] / outer
+            found.sampled = blocks.dense(bands, basis)
         if want.final:
             if want.information:
                 found.V = blocks.dense(sums["V"] / outer, basis)

@@ -22,23 +22,32 @@ class Selection:
     held_out: int = 0
     fraction: float = 1.0
     draw: int = 0
+    favour_late: bool = False
+    """Keep more of the longest-followed rows, on which the last basis functions rest, and weight
+    rows by their inverse chance."""
 
-    def choose(self, partition: Partition) -> np.ndarray:
+    def choose(self, partition: Partition) -> tuple[np.ndarray, np.ndarray | None]:
+        """(which rows, their weights if unequal)."""
         starts = partition["starts"]
-        chosen = np.ones(starts[-1], bool)
+        chosen, sizes = np.ones(starts[-1], bool), np.diff(starts)
         if not self.folds and self.fraction == 1:
-            return chosen
+            return chosen, None
         center_keys = np.array([text_key(name) for name in partition.centers], np.int64)
-        keys = np.repeat(center_keys - starts[:-1], np.diff(starts)) + np.arange(starts[-1])
+        keys = np.repeat(center_keys - starts[:-1], sizes) + np.arange(starts[-1])
         if self.folds:
             # The rows of one subject share a fold.
             units = partition["subject"].astype(np.int64) if "subject" in partition else keys
             fold = uniforms(units.view(np.uint64), np.uint64(self.seed)) * self.folds
             chosen &= fold.astype(np.int64) != self.held_out
-        if self.fraction < 1:
-            seed = np.uint64((self.seed + (self.draw + 1) * 0x9E3779B97F4A7C15) % 2**64)
-            chosen &= uniforms(keys.view(np.uint64), seed) < self.fraction
-        return chosen
+        if self.fraction == 1:
+            return chosen, None
+        seed = np.uint64((self.seed + (self.draw + 1) * 0x9E3779B97F4A7C15) % 2**64)
+        draws = uniforms(keys.view(np.uint64), seed)
+        if not self.favour_late:
+            return chosen & (draws < self.fraction), None
+        later = (np.repeat(starts[1:], sizes) - np.arange(starts[-1])) / np.repeat(sizes, sizes)
+        chance = np.minimum(1, self.fraction * np.maximum(0.6, 0.2 / later))  # About `fraction`.
+        return chosen & (draws < chance), 1 / chance
 
 
 ALL_ROWS = Selection()
@@ -54,7 +63,8 @@ class RiskSets:
         self.n_centers, self.n_terms = len(stored.centers), stored.n_terms
         live = np.zeros(self.n_centers, bool)
         live[list(part.live)] = True
-        chosen = selection.choose(stored) & np.repeat(live, np.diff(starts))
+        chosen, sampling_weight = selection.choose(stored)
+        chosen &= np.repeat(live, np.diff(starts))
         entry = stored["entry"] if "entry" in stored else stored["time"][:0]
         self.times, self.center_start, first, last = index_event_times(
             starts, stored["time"], entry, stored["event"], chosen
@@ -74,9 +84,10 @@ class RiskSets:
             self.stored_row = np.concatenate([self.stored_row, self.stored_row[late]])[order]
         event_weight = ((stored["event"][self.stored_row] > 0) & (first < last)).astype(float)
         log_weight = np.zeros(len(first))
-        if "weight" in stored:
-            event_weight *= stored["weight"][self.stored_row]
-            log_weight += np.log(stored["weight"][self.stored_row])
+        for weight in (stored["weight"] if "weight" in stored else None, sampling_weight):
+            if weight is not None:
+                event_weight *= weight[self.stored_row]
+                log_weight += np.log(weight[self.stored_row])
         if "offset" in stored:
             log_weight += stored["offset"][self.stored_row]
         self.rows = Rows(first, last, event_weight, log_weight)

@@ -21,12 +21,14 @@ class QuadraticModel:
         self._blocks, self._ridge, self.arrays = blocks, ridge, arrays
 
     def set_information(self, information: np.ndarray, shrinkage: float = 0.0) -> None:
+        """`shrinkage` is the share of the present coupling to keep."""
         blocks = self._blocks
         self.set_blocks(blocks.diagonal(information))
         whiten = self.arrays["whiten"]
-        coupling = blocks.times(whiten, np.ascontiguousarray(blocks.times(whiten, information).T))
+        coupling = blocks.times(whiten, blocks.times(whiten, information).T)
         if shrinkage:
             coupling *= 1 - shrinkage
+            coupling += shrinkage * self.arrays["coupling"]
         identity = np.eye(blocks.K) * blocks.free[:, :, None]
         blocks.add_to(coupling, identity - blocks.diagonal(coupling))
         self.arrays["factor"] = linear_algebra.cholesky(coupling, 1e-13)[0]

@@ -7,13 +7,22 @@ from .quadratic import QuadraticModel, mmsa_steps
 from .state import RIDGE, Goal, Observer, State, statistic_floor, stops_early
 
 MAX_PASSES = 400
-ROUND_FALL = 50
+_ROUND_FALL = 50
 _SHORT_ROUND_FALL = 4
-_SHRINKAGE = 0.1
-_POOR_RATIO = 0.25
+_SHRINKAGE = 0.3  # Of a sampled coupling, toward the one before it.
+_POOR_RATIO = 0.3
 _SAMPLED_EVENTS_PER_COEFFICIENT = 10
-CHEAP_UP_TO_TERMS = 32
-"""Up to here the information costs little more than the gradient, so every pass brings it."""
+_INFORMATION, _FINAL = Want(information=True), Want(information=True, final=True)
+
+
+def information_cost(objective: Objective) -> float:
+    """The cost of the exact information, in rounds without it. From sizes, so that runs repeat."""
+    rows, P = objective.data.manifest.n_rows, len(objective.blocks.sizes)
+    return rows * P**2 / (7 * rows * P + 120 * objective.blocks.size**2)
+
+
+def is_cheap(objective: Objective) -> bool:
+    return len(objective.blocks.sizes) <= 32 or information_cost(objective) < 2
 
 
 class Rounds:
@@ -21,8 +30,6 @@ class Rounds:
         self.objective, self.goal, self.state, self.observe = objective, goal, state, observe
         self.blocks = objective.blocks
         self.model = QuadraticModel(self.blocks, RIDGE * objective.typical_information, state.model)
-        self.cheap = len(self.blocks.sizes) <= CHEAP_UP_TO_TERMS
-        self.final = Want(information=True, final=True)
         self.latest: Evaluation | None = None
 
     def run(self, information: np.ndarray | None) -> Evaluation | None:
@@ -34,16 +41,16 @@ class Rounds:
         while not state.done:
             met = self._rule_is_met()
             limited = goal.max_steps is not None and state.steps >= goal.max_steps
-            if met or limited or state.passes >= last_pass:
-                if goal.final and (self.latest is None or self.latest.V is None):
-                    self._update(self._evaluate(state.theta, self.final), self.final)
-                    continue
+            if not (met or limited or state.passes >= last_pass):
+                if not self._round():
+                    last_pass = state.passes
+            elif goal.final and not state.final:
+                self._update(self._evaluate(state.theta, _FINAL), _FINAL)
+            else:
                 state.done, state.converged = True, met or (limited and goal.stop == "steps")
-            elif not self._round():
-                last_pass = state.passes
             self.observe(state)
-        if goal.final and (self.latest is None or self.latest.V is None):
-            return self.objective(state.theta, self.final)  # Resumed after the fit had ended.
+        if goal.final and self.latest is None:  # Resumed after the last pass.
+            return self.objective(state.theta, _FINAL)
         return self.latest
 
     def _start(self, information: np.ndarray | None) -> None:
@@ -55,11 +62,13 @@ class Rounds:
             and not state.warm
             and sampled_events >= _SAMPLED_EVENTS_PER_COEFFICIENT * self.blocks.size
         )
-        if information is not None and not self._always_exact:
+        want = _INFORMATION
+        if state.sampling:
+            self.model.set_information(objective.expected_information())
+            want = Want(blocks=True)
+        elif information is not None and not self._always_exact:
             self.model.set_information(information)
             want = Want(blocks=self.goal.final)
-        else:
-            want = Want(sample=True) if state.sampling else Want(information=True)
         self._update(self._evaluate(state.theta, want), want)
         if not state.warm:
             state.first_statistic = self.model.statistics(state.gradient)
@@ -67,12 +76,17 @@ class Rounds:
 
     @property
     def _always_exact(self) -> bool:
-        return self.goal.solver == "newton" or (self.cheap and not self.state.sampling)
+        return self.goal.solver == "newton" or (is_cheap(self.objective) and not self.state.sampling)
+
+    @property
+    def _trusted_tolerance(self) -> float:
+        """A decrement from an inexact model needs a margin, or the final pass might be wasted."""
+        return self.goal.tol if self._always_exact or not self.goal.final else self.goal.tol / 3
 
     def _rule_is_met(self) -> bool:
         state, goal = self.state, self.goal
         if goal.stop == "score":
-            return state.decrement < goal.tol
+            return state.decrement < (goal.tol if state.final else self._trusted_tolerance)
         if goal.solver == "newton":
             gains = np.diff([row[2] for row in state.trace if row[4]][-2:])
             return state.decrement < 1e-12 or bool((gains < goal.tol * abs(state.loglik)).any())
@@ -83,20 +97,26 @@ class Rounds:
         return self.objective(theta, want, draw=self.state.passes)
 
     def _update(self, found: Evaluation, want: Want) -> None:
+        state = self.state
+        self._learn(found)
+        state.accept(found)
+        state.decrement = float(state.gradient @ self.model.newton_step(state.gradient))
+        state.record(found, want)
+        state.final, self.latest = want.final, found
+
+    def _learn(self, found: Evaluation) -> None:
         state, model = self.state, self.model
         if found.information is not None:
             model.set_information(found.information)
             state.sampling, state.stale = False, 0
-        elif found.sampled is not None:
+            return
+        if found.sampled is not None:
             model.set_information(found.sampled, _SHRINKAGE)
-        elif found.blocks is None and len(state.gradient):
-            model.add_secant(found.theta - state.theta, state.gradient - found.gradient)
-        if found.information is None and found.blocks is not None:
+            state.sampled = True
+        if found.blocks is not None:
             model.set_blocks(found.blocks)
-        state.accept(found)
-        state.decrement = float(state.gradient @ model.newton_step(state.gradient))
-        state.record(found, want)
-        self.latest = found
+        elif len(state.gradient):
+            model.add_secant(found.theta - state.theta, state.gradient - found.gradient)
 
     def _round(self) -> bool:
         """Returns whether an ascent was found."""
@@ -111,8 +131,9 @@ class Rounds:
             slope, gain = state.gradient @ step, found.loglik - state.loglik
             shorter = np.clip(slope / (2 * (slope - gain)), 0.1, 0.5) if slope > gain else 0.1
             step, steps = step * shorter, max(1, int(steps * shorter))
-            state.radius = np.minimum(state.radius, max(self._extent(step).max(), 1e-3))
-            want = Want(information=True) if self._always_exact else Want(blocks=True)
+            if (extent := self._extent(step).max()) > 0.5:
+                state.radius = np.minimum(state.radius, extent)
+            want = _INFORMATION if want.information else want
         else:
             return False
         self._adapt_radius(step, found)
@@ -133,38 +154,38 @@ class Rounds:
             for gradient in (state.gradient, found.gradient)
         )
         at_edge = extent > 0.99 * state.radius
-        state.radius = np.where(at_edge & (after > 0), 4 * state.radius, state.radius)
-        overshot = (after < -np.abs(before)) & (extent > 1)
+        onward = (after > 0) | (found.gradient @ step > 0)
+        state.radius = np.where(at_edge & onward, 4 * state.radius, state.radius)
+        overshot = (after < -np.abs(before)) & (extent > 1) & ~onward
         state.radius = np.where(overshot, extent / 2, state.radius)
 
     def _within_radius(self, step: np.ndarray) -> np.ndarray:
         return step / max(1.0, (self._extent(step) / self.state.radius).max())
 
+    def _target(self) -> float:
+        """The model decrement that ends a round. Going far below the model's error is wasted."""
+        state, tol = self.state, self.goal.tol
+        if not self._always_exact and state.ratio > 5 / _ROUND_FALL:
+            return state.decrement * min(state.ratio, 0.5) / 5
+        if state.warm:
+            return max(state.decrement * 1e-6, min(state.decrement / _ROUND_FALL, tol / 100))
+        target = state.decrement / _ROUND_FALL
+        return min(target, tol / 20) if target < 3 * tol else target
+
     def _plan(self) -> tuple[np.ndarray, int, float]:
         """(change of coefficients, steps it took, decrement that the model expects after it)."""
         state, goal, model = self.state, self.goal, self.model
-        if goal.solver == "newton":
-            return (
-                self._within_radius(model.newton_step(state.gradient)),
-                1,
-                state.decrement**2 / 100,
-            )
         P, decrement = len(self.blocks.sizes), state.decrement
+        if goal.solver == "newton":
+            return self._within_radius(model.newton_step(state.gradient)), 1, decrement**2 / 100
         if goal.stop == "score":
-            target = decrement / ROUND_FALL
-            if state.warm or target < 3 * goal.tol:  # The model is accurate this near the top.
-                target = max(
-                    decrement * (1e-6 if state.warm else 1e-4), min(target, goal.tol / 100)
-                )
+            target = self._target()
             floor = 1e-4 * target / P
         else:
-            largest = model.statistics(state.gradient).max()
-            target, floor = (
-                -np.inf,
-                max(largest / _SHORT_ROUND_FALL, statistic_floor(goal, state.loglik)),
-            )
-        patience = int(max(20 * P, 1000) * 2 / goal.nu)
-        allowed = patience if goal.max_steps is None else goal.max_steps - state.steps
+            target, largest = -np.inf, model.statistics(state.gradient).max()
+            floor = max(largest / _SHORT_ROUND_FALL, statistic_floor(goal, state.loglik))
+        patience = int(max(8 * P, 250) / goal.nu)
+        allowed = patience + 1 if goal.max_steps is None else goal.max_steps - state.steps
         first_step = np.zeros(P, np.int64)
         step, steps, fallen = mmsa_steps(
             model.arrays["coupling"], model.arrays["whiten"], self.blocks.starts,
@@ -173,28 +194,27 @@ class Rounds:
         )  # fmt: skip
         newly = (state.selected_at == 0) & (first_step > 0)
         state.selected_at[newly] = state.steps + first_step[newly]
-        at_edge = (self._extent(step) > 0.99 * state.radius).any()
-        if goal.stop == "score" and steps < allowed and decrement - fallen > target and not at_edge:
+        if goal.stop == "score" and steps < allowed and decrement - fallen > target:
             # Nearly collinear terms make the steps crawl, so go to the point that they approach.
-            return self._within_radius(model.newton_step(state.gradient)), max(steps, 1), target
+            limit = model.newton_step(state.gradient)
+            share = 1 / max(1.0, (self._extent(limit) / state.radius).max())
+            if share * (2 - share) * decrement > fallen:
+                return share * limit, max(steps, 1), max(target, (1 - share) ** 2 * decrement)
         return step, steps, max(decrement - fallen, 0.0)
 
     def _want(self, expected: float) -> Want:
         """The cheapest pass that keeps the rounds effective."""
-        state, goal = self.state, self.goal
+        state, goal, exact = self.state, self.goal, self._always_exact
         if goal.stop != "score":
-            return (
-                Want(information=True)
-                if self._always_exact
-                else Want(blocks=True, sample=state.sampling)
-            )
-        if not self._always_exact:
+            return _INFORMATION if exact else Want(blocks=True, sample=state.sampling)
+        if not exact:
             expected = 2 * max(expected, state.decrement * max(state.ratio, 1e-3))
-        if goal.final and expected < goal.tol:
-            return self.final
+        if goal.final and expected < self._trusted_tolerance:
+            return _FINAL
+        if exact or state.stale >= min(6, information_cost(self.objective) / 2):
+            return _INFORMATION
+        # Far from the top the blocks change most; nearer, the coupling has settled enough to sample.
         far = state.decrement > 10 * self.blocks.size
-        if self._always_exact or state.stale >= (3 if far or not state.sampling else 2):
-            return Want(information=True)
-        if far or state.ratio > _POOR_RATIO:
-            return Want(blocks=True, sample=state.sampling and state.passes == 2)
-        return Want()
+        if state.sampling and not state.sampled and not state.decrement > 2 * self.blocks.size:
+            return Want(sample=True)
+        return Want(blocks=far or (state.ratio > _POOR_RATIO and state.stale % 3 == 2))

@@ -10,7 +10,7 @@ from ...tasks.basis import Basis
 from .. import linear_algebra
 from ..objective import Evaluation, Objective
 from .maximise import maximise
-from .rounds import CHEAP_UP_TO_TERMS
+from .rounds import is_cheap
 from .state import RIDGE, Goal, Observer, State
 
 
@@ -120,7 +120,7 @@ def fit_smoothed(
     the strengths, and they are chosen once.
     """
     P = len(objective.blocks.sizes)
-    rounds = 20 if P <= CHEAP_UP_TO_TERMS else 4 if runaway else 1
+    rounds = 20 if is_cheap(objective) else 4 if runaway else 1
     typical = objective.typical_information.mean() / np.trace(penalty.matrix)
     strengths = np.full(P, typical if isinstance(choice, str) else choice)
     result, found = None, plain

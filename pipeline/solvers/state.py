@@ -41,9 +41,12 @@ class State:
     ratio: float = 0.0
     """The share of the decrement that the last round left."""
     sampling: bool = False
+    sampled: bool = False
     stale: int = 0
     """Poor rounds since the coupling was last exact."""
     warm: bool = False
+    final: bool = False
+    """Whether the last accepted pass was a final one."""
     done: bool = False
     converged: bool = False
     selected_at: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
