@@ -13,6 +13,7 @@ from .blocks import Blocks
 from .dataset import Dataset
 
 _SINGLE_FROM_TERMS = 64
+_LATE_QUANTILES = (0.9, 0.95, 0.975, 0.9875)
 
 
 @dataclass(frozen=True)
@@ -108,9 +109,9 @@ class Objective:
         return matrix if self.penalty is None else self.blocks.add_to(matrix, self.penalty)
 
     def subsample(self, draw: int, favour_late: bool = False) -> Selection:
-        return replace(
-            self.selection, seed=self.seed, fraction=self.eta, draw=draw, favour_late=favour_late
-        )
+        events = self.data.event_times
+        late = tuple(events[int(q * len(events))] for q in _LATE_QUANTILES) if favour_late else ()
+        return replace(self.selection, seed=self.seed, fraction=self.eta, draw=draw, late_from=late)
 
     def __call__(self, theta: np.ndarray, want: Want, draw: int = 0) -> Evaluation:
         blocks, scale, basis = self.blocks, self.data.scale, self.basis

@@ -22,9 +22,9 @@ class Selection:
     held_out: int = 0
     fraction: float = 1.0
     draw: int = 0
-    favour_late: bool = False
-    """Keep more of the longest-followed rows, on which the last basis functions rest, and weight
-    rows by their inverse chance."""
+    late_from: tuple[float, ...] = ()
+    """Times after which a row's chance doubles. The last basis functions rest on the few rows
+    followed longest, so those are kept, and rows are weighted by their inverse chance."""
 
     def choose(self, partition: Partition) -> tuple[np.ndarray, np.ndarray | None]:
         """(which rows, their weights if unequal)."""
@@ -43,10 +43,10 @@ class Selection:
             return chosen, None
         seed = np.uint64((self.seed + (self.draw + 1) * 0x9E3779B97F4A7C15) % 2**64)
         draws = uniforms(keys.view(np.uint64), seed)
-        if not self.favour_late:
+        if not self.late_from:
             return chosen & (draws < self.fraction), None
-        later = (np.repeat(starts[1:], sizes) - np.arange(starts[-1])) / np.repeat(sizes, sizes)
-        chance = np.minimum(1, self.fraction * np.maximum(0.6, 0.2 / later))  # About `fraction`.
+        doublings = np.searchsorted(self.late_from, partition["time"])
+        chance = np.minimum(1, 0.55 * self.fraction * 2.0**doublings)  # About `fraction` in all.
         return chosen & (draws < chance), 1 / chance
 
 

@@ -27,8 +27,11 @@ class QuadraticModel:
         whiten = self.arrays["whiten"]
         coupling = blocks.times(whiten, blocks.times(whiten, information).T)
         if shrinkage:
-            coupling *= 1 - shrinkage
-            coupling += shrinkage * self.arrays["coupling"]
+            kept = np.full(blocks.size, shrinkage)
+            kept[blocks.place[blocks.varies, -1]] *= 0.1  # A sample holds most of the latest rows.
+            coupling *= np.sqrt(1 - kept)
+            coupling *= np.sqrt(1 - kept)[:, None]
+            coupling += self.arrays["coupling"] * np.sqrt(kept) * np.sqrt(kept)[:, None]
         identity = np.eye(blocks.K) * blocks.free[:, :, None]
         blocks.add_to(coupling, identity - blocks.diagonal(coupling))
         self.arrays["factor"] = linear_algebra.cholesky(coupling, 1e-13)[0]

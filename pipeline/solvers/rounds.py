@@ -112,7 +112,7 @@ class Rounds:
             return
         if found.sampled is not None:
             model.set_information(found.sampled, _SHRINKAGE)
-            state.sampled = True
+            state.samples += 1
         if found.blocks is not None:
             model.set_blocks(found.blocks)
         elif len(state.gradient):
@@ -211,10 +211,12 @@ class Rounds:
             expected = 2 * max(expected, state.decrement * max(state.ratio, 1e-3))
         if goal.final and expected < self._trusted_tolerance:
             return _FINAL
+        if state.sampling and 0 < state.samples < 3 and state.ratio > _POOR_RATIO:
+            return Want(sample=True)
         if exact or state.stale >= min(6, information_cost(self.objective) / 2):
             return _INFORMATION
         # Far from the top the blocks change most; nearer, the coupling has settled enough to sample.
         far = state.decrement > 10 * self.blocks.size
-        if state.sampling and not state.sampled and not state.decrement > 2 * self.blocks.size:
+        if state.sampling and not state.samples and state.decrement < 2 * self.blocks.size:
             return Want(sample=True)
         return Want(blocks=far or (state.ratio > _POOR_RATIO and state.stale % 3 == 2))

@@ -41,7 +41,7 @@ class State:
     ratio: float = 0.0
     """The share of the decrement that the last round left."""
     sampling: bool = False
-    sampled: bool = False
+    samples: int = 0
     stale: int = 0
     """Poor rounds since the coupling was last exact."""
     warm: bool = False
