@@ -109,8 +109,8 @@ class Panel:
             powers = np.arange(np.ceil(low / np.log(base)), high / np.log(base))
             return list(base ** powers[powers % (len(powers) // 7 + 1) == 0])
         span = np.exp(high) - np.exp(low)
-        steps = 10 ** np.floor(np.log10(span / 6)) * np.array([1, 2, 5, 10])
-        step = steps[np.argmax(span / steps <= 6)]
+        steps = 10 ** np.floor(np.log10(span / 7.5)) * np.array([1, 2, 5, 10])
+        step = steps[np.argmax(span / steps <= 7.5)]
         return list(
             1 + step * np.arange(np.ceil((np.exp(low) - 1) / step), (np.exp(high) - 1) / step)
         )

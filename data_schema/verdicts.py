@@ -143,7 +143,7 @@ def looks_like_identifier(name: str, seen: ColumnTally, asked_for: bool) -> bool
     if not seen.whole or seen.numbers < 30 or seen.high - seen.low < 20:
         return False
     named_so = ID_NAME.fullmatch(name) is not None
-    counts_rows = seen.distinct and seen.high - seen.low < 1.5 * seen.numbers
+    counts_rows = seen.numbers <= seen.high - seen.low + 1 < 1.5 * seen.numbers and seen.distinct
     return named_so and seen.distinct if asked_for else named_so or counts_rows
 
 

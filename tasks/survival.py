@@ -1,4 +1,4 @@
-"""Cumulative hazards of new patients, with the variance that R's survfit gives on split rows."""
+"""Cumulative hazards of new patients, with their variance by the delta method."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

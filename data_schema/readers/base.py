@@ -16,6 +16,7 @@ from ..limits import MAX_COLUMNS
 
 CHUNK_CELLS = 2**21
 HEADER_SEARCH_ROWS = 60
+UNREADABLE = "truncated, damaged or of another format"
 _INDEX_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__|__null_dask_index__|\.\.\.1")
 _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 
@@ -112,7 +113,7 @@ def guarded(origin: object) -> Iterator[None]:
         raise InputError(f"Cannot decode {origin}. Give its encoding with --encoding.") from None
     except Exception as error:
         cut_short = isinstance(error, EOFError | zlib.error | LZMAError)
-        cause = "truncated or damaged" if cut_short else "truncated, damaged or of another format"
+        cause = "truncated or damaged" if cut_short else UNREADABLE
         raise InputError(
             f"Cannot read {origin}: it is {cause} ({type(error).__name__}). Export it again."
         ) from None

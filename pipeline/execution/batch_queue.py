@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -18,6 +19,7 @@ from ...data_schema.errors import InputError, TvcoxError
 from .cluster_file import ClusterFile, read_cluster_file
 from .job_scripts import driver_job, log_folder, worker_job
 
+_ASK_EVERY_SECONDS = 10
 _RESTART_GRACE_SECONDS = 5  # Within it, a job's own nanny may bring a dead worker back.
 # A job inherits these from the driver's job, where they would override its own directives.
 _INHERITED = ("SLURM_MEM_PER_", "SLURM_CPUS_PER_TASK", "SLURM_CPU_BIND", "SLURM_TRES_PER_TASK")
@@ -27,6 +29,9 @@ def submit_script(job: Job, script: str, logs: Path) -> str:
     """Returns the job's id."""
     logs.mkdir(parents=True, exist_ok=True)
     command = shlex.split(job.submit_command)
+    if command[0] == "sbatch" and "%" in str(logs):  # SLURM expands patterns in the folder too.
+        stem = f"{str(logs).replace('%', '%%')}/{job.job_name}-%j"
+        command += [f"--output={stem}.out", f"--error={stem}.err"]
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_INHERITED)}
     with tempfile.NamedTemporaryFile("w", suffix=".sh", encoding="utf-8") as file:
         file.write(script)
@@ -59,7 +64,7 @@ class WorkerJobs:
         self._cluster, self._address, self._keys, self._logs = cluster, address, keys, logs
         self._ids: dict[str, str] = {}
         self._last_seen: dict[str, float] = {}
-        self._submitted = 0
+        self._submitted, self._asked_at = 0, time.monotonic()
         self.example = worker_job(cluster, address, "worker", keys)
 
     def add(self) -> None:
@@ -79,6 +84,21 @@ class WorkerJobs:
                 del self._last_seen[name]
                 self._cancel([self._ids.pop(name)])
                 self.add()
+        if not worker_names and not self._last_seen and now - self._asked_at > _ASK_EVERY_SECONDS:
+            self._asked_at = now
+            if self._all_have_ended():
+                raise TvcoxError(
+                    f"Every worker job ended before its workers connected. See the job logs in "
+                    f"{self._logs}; the nodes may need another 'interface' or 'python'."
+                )
+
+    def _all_have_ended(self) -> bool:
+        """Known only for SLURM. Elsewhere the limit on waiting catches it."""
+        if self._cluster.kind != "slurm" or not shutil.which("squeue"):
+            return False
+        command = ["squeue", "--noheader", "--jobs", ",".join(self._ids.values())]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+        return not done.stdout.strip() and (not done.returncode or "Invalid job id" in done.stderr)
 
     def close(self) -> None:
         with _interrupts_deferred():

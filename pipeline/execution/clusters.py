@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+from distributed.core import Status
 from distributed import Client, LocalCluster, Scheduler, Security, SpecCluster
 
 from ...data_schema.errors import InputError, TvcoxError
@@ -60,7 +61,7 @@ def start_local(
     stack.enter_context(dask.config.set({"temporary-directory": scratch}))
     security = Security.temporary()  # Its keys stay in memory.
     cluster = LocalCluster(
-        n_workers=workers,
+        n_workers=0,
         threads_per_worker=threads,
         processes=True,
         memory_limit=parse_memory(spec.memory_limit) if spec.memory_limit else memory // workers,
@@ -73,8 +74,17 @@ def start_local(
         silence_logs=logging.WARNING if os.environ.get("TVCOX_DEBUG") else logging.CRITICAL,
     )
     client = _connect(stack, stack.enter_context(cluster), security)
+
+    def tend(_: list[str]) -> None:
+        """A nanny restarts its worker, but gives up if the worker dies while starting."""
+        for name, nanny in list(cluster.workers.items()):
+            if nanny.status in (Status.closed, Status.failed):
+                cluster.workers.pop(name, None)
+        if len(cluster.workers) < workers:
+            cluster.scale(workers)
+
     hint = "Set TVCOX_DEBUG=1 to see Dask's log."
-    return OnDask(client, folder, demand, 120, hint, workers * threads)
+    return OnDask(client, folder, demand, 120, hint, workers * threads, tend, workers)
 
 
 def join_scheduler(stack: ExitStack, spec: Spec, folder: Path, demand: Demand) -> OnDask:

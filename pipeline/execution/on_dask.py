@@ -1,5 +1,7 @@
 """Runs tasks through a Dask client, and outlives the loss of workers."""
 
+import asyncio
+import concurrent.futures
 import time
 import uuid
 import warnings
@@ -8,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from distributed import Client, KilledWorker, wait
+from distributed import Client, KilledWorker
 
 from ...data_schema import VERSION
 from ...data_schema.errors import TvcoxError
@@ -32,13 +34,14 @@ class OnDask(Executor):
         hint: str,
         n_tasks: int | None = None,
         tend: Callable[[list[str]], None] = lambda names: None,
+        first_workers: int = 1,
     ) -> None:
         """`tend` is given the live workers' names now and then, so that it can replace the lost."""
         self._client, self._folder, self._tend = client, folder, tend
         self._wait_seconds, self._hint = wait_seconds, hint
         self._checked: set[str] = set()
         self._looked_at = 0.0
-        workers = self._await_workers().values()
+        workers = self._await_workers(first_workers).values()
         limit = min(worker["memory_limit"] or _DEFAULT_WORKER_BYTES for worker in workers)
         working = demand.task_bytes * max(worker["nthreads"] for worker in workers)
         if all(worker["memory_limit"] for worker in workers):
@@ -46,16 +49,17 @@ class OnDask(Executor):
         super().__init__(n_tasks or len(self._slots), cache_bytes(limit, working))
         self.description = f"Dask, {len(workers)} worker{'s' * (len(workers) > 1)} at the start"
 
-    def _await_workers(self) -> dict[str, Any]:
+    def _await_workers(self, least: int = 1) -> dict[str, Any]:
         deadline = time.monotonic() + self._wait_seconds
         while True:
             workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
             self._tend([str(worker["name"]) for worker in workers.values()])
-            if workers:
+            late = time.monotonic() > deadline
+            if len(workers) >= (1 if late else least):
                 break
-            if time.monotonic() > deadline:
+            if late:
                 raise TvcoxError(f"No worker arrived within {self._wait_seconds:g} s. {self._hint}")
-            time.sleep(0.2)
+            time.sleep(0.05 if least > 1 else 0.1)
         self._check([address for address in workers if address not in self._checked], workers)
         self._slots = [a for a in sorted(workers) for _ in range(workers[a]["nthreads"])]
         self._looked_at = time.monotonic()
@@ -107,40 +111,58 @@ class OnDask(Executor):
                 for index, group in enumerate(groups)
             ]  # fmt: skip
 
-    def _gather(self, futures: list[Any], tasks: list[Any], groups: list[list[Any]]) -> list[Any]:
-        try:
-            while True:
-                with suppress(TimeoutError):
-                    wait(futures, timeout=1)
-                    results = self._client.gather(futures)
-                    break
-                self._await_workers()
-        except KilledWorker as error:
-            group = next((g for t, g in zip(tasks, groups, strict=True) if t.key == error.task), [])
-            labels = "; ".join(getattr(item, "label", "a task") for item in group[:3])
-            raise TvcoxError(
-                f"Workers died again and again on {labels or 'a task'}. They may be short of "
-                f"memory: raise --memory-limit, then run tvcox resume. {self._hint}"
-            ) from None
+    def _compute(
+        self, task: Task, groups: list[list[Any]], request: Any, reduce: bool
+    ) -> list[Any]:
+        """Workers reduce in a fixed tree, so the driver gets a few sums however many they are."""
+        results = None
+        while results is None:
+            futures = tasks = self._submit(task, groups, request)
+            while reduce and len(futures) > _FAN_IN:
+                futures = [
+                    self._client.submit(merge_results, *futures[at : at + _FAN_IN], pure=False)
+                    for at in range(0, len(futures), _FAN_IN)
+                ]
+            try:
+                results = self._gather(futures)
+            except KilledWorker as error:
+                failed = [g for t, g in zip(tasks, groups, strict=True) if t.key == error.task]
+                labels = [getattr(item, "label", "a task") for group in failed for item in group]
+                raise TvcoxError(
+                    f"Workers died again and again on {'; '.join(labels[:3]) or 'a task'}. They may "
+                    f"be short of memory: raise --memory-limit, then run tvcox resume. {self._hint}"
+                ) from None
         for result in results:
             if isinstance(result, TvcoxError):
                 raise result
         return results
 
+    def _gather(self, futures: list[Any]) -> list[Any] | None:
+        """None means submit again. Dask reruns a lost task by itself, but its gather can wait for
+        ever when a worker dies between finishing a task and handing over the result."""
+
+        async def fetch() -> Any:
+            return await self._client.gather(futures, asynchronous=True)
+
+        fetching = asyncio.run_coroutine_threadsafe(fetch(), self._client.loop.asyncio_loop)
+        first_workers, idle_looks = set(self._slots), 0
+        try:
+            while idle_looks < 2:
+                if concurrent.futures.wait([fetching], timeout=1).done:
+                    return fetching.result()
+                lost = first_workers - self._await_workers().keys()
+                stuck = lost or not all(future.done() for future in futures)
+                idle = stuck and not any(self._client.processing().values())
+                idle_looks = idle_looks + 1 if idle else 0
+            return None
+        finally:
+            fetching.cancel()
+
     def _run(self, task: Task, groups: list[list[Any]], request: Any) -> list[Any]:
-        futures = self._submit(task, groups, request)
-        return self._gather(futures, futures, groups)
+        return self._compute(task, groups, request, reduce=False)
 
     def total(self, task: Task, items: Sequence[Any], request: Any) -> Totals:
-        """Workers reduce in a fixed tree, so the driver receives a few sums however many they are."""
-        groups = self.share_out(items)
-        futures = tasks = self._submit(task, groups, request)
-        while len(futures) > _FAN_IN:
-            futures = [
-                self._client.submit(merge_results, *futures[start : start + _FAN_IN], pure=False)
-                for start in range(0, len(futures), _FAN_IN)
-            ]
-        return merge(*self._gather(futures, tasks, groups))
+        return merge(*self._compute(task, self.share_out(items), request, reduce=True))
 
     def close(self) -> None:
         with suppress(OSError):

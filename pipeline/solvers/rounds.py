@@ -76,7 +76,9 @@ class Rounds:
 
     @property
     def _always_exact(self) -> bool:
-        return self.goal.solver == "newton" or (is_cheap(self.objective) and not self.state.sampling)
+        return self.goal.solver == "newton" or (
+            is_cheap(self.objective) and not self.state.sampling
+        )
 
     @property
     def _trusted_tolerance(self) -> float:

@@ -1,5 +1,6 @@
 """A study's folder: its lock, its history, and the one rename that publishes results."""
 
+import json
 import os
 import shlex
 import shutil
@@ -41,6 +42,10 @@ class Study:
                 f"{study.path} is not a tvcox study that you can read. Make one with tvcox fit."
             ) from None
         require_known_format(version, study.path)
+        with suppress(OSError, json.JSONDecodeError, KeyError):
+            require_known_format(
+                read_json(study.results / "summary.json")["format_version"], study.path
+            )
         return study
 
     @classmethod

@@ -1,0 +1,179 @@
+"""Dask on real worker processes, and the job scripts of every scheduler."""
+
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster, Security
+from support import FLAGS, assert_same_fit, fit, simulated
+
+from tvcox import TvcoxError, load
+from tvcox.pipeline.execution.cluster_file import read_cluster_file
+from tvcox.pipeline.execution.job_scripts import worker_job
+from tvcox.pipeline.execution.on_dask import OnDask
+from tvcox.pipeline.execution.resources import Demand
+from tvcox.tasks import likelihood
+
+HOSTILE = "a b'c\"; $(touch hacked) `touch hacked` %j"
+DIRECTIVES = {"slurm": "#SBATCH", "pbs": "#PBS", "lsf": "#BSUB", "sge": "#$"}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 3, "host": "127.0.0.1", "protocol": "tls://"}
+    security, http = Security.temporary(), {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(**options, security=security, scheduler_kwargs=http) as cluster,
+        Client(cluster, security=security, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+def test_a_client_gives_the_in_process_answer(client, tmp_path):
+    frame = simulated(6000, 24).assign(id=lambda f: f.index % 4000)
+    here = fit(frame, id="id", tol=None)
+    there = fit(frame, id="id", tol=None, client=client, out=tmp_path / "s")
+    assert_same_fit(here, there, 1e-9)
+    predictions = [
+        here.predict_survival(frame[:50], 1),
+        there.predict_survival(frame[:50], 1, client=client),
+    ]
+    assert predictions[0].se.to_numpy() == pytest.approx(predictions[1].se.to_numpy())
+    assert there.score(frame, client=client) == pytest.approx(here.loglik_)
+
+
+def test_a_scheduler_address_needs_its_tls_files(client, cli):
+    simulated().to_csv("d.csv", index=False)
+    Path("cert.pem").write_text(client.security.tls_client_cert)
+    Path("key.pem").write_text(client.security.tls_client_key)
+    command = [
+        "fit",
+        "d.csv",
+        *FLAGS,
+        "--basis",
+        5,
+        "--tol",
+        1e-12,
+        "--cluster",
+        client.scheduler.address,
+    ]
+    assert "--tls-cert" in cli(*command, "--out", "s", code=1).err
+    cli(
+        *command,
+        "--out",
+        "t",
+        "--tls-ca-file",
+        "cert.pem",
+        "--tls-cert",
+        "cert.pem",
+        "--tls-key",
+        "key.pem",
+    )
+    assert_same_fit(load("t"), fit(simulated()))
+
+
+def test_unfit_workers_are_named_before_work_starts(client, tmp_path):
+    def set_version(version):
+        import tvcox.data_schema
+
+        before, tvcox.data_schema.VERSION = tvcox.data_schema.VERSION, version
+        return before
+
+    demand, address = Demand(1, 1, 1, True), min(client.nthreads())
+    with pytest.raises(TvcoxError, match="cannot see"):
+        OnDask(client, tmp_path / "elsewhere", demand, 5, "")
+    before = client.run(set_version, "0.0.1", workers=[address])[address]
+    try:
+        with pytest.raises(TvcoxError, match=f"{address} runs tvcox 0.0.1"):
+            OnDask(client, tmp_path, demand, 5, "")
+    finally:
+        client.run(set_version, before, workers=[address])
+
+
+def test_a_failing_task_names_its_center(monkeypatch):
+    monkeypatch.setattr(likelihood, "Sweep", lambda *_: 1 / 0)
+    with pytest.raises(TvcoxError, match="failed on center 'C1'.*ZeroDivision"):
+        fit(simulated(300, 1))
+
+
+@pytest.mark.parametrize("kind", DIRECTIVES)
+def test_shipped_worker_scripts(kind):
+    cluster = read_cluster_file(kind)
+    script = worker_job(cluster, "tls://host:1", "job0", Path("/", HOSTILE)).job_script()
+    assert DIRECTIVES[kind] in script
+    assert "OPENBLAS_NUM_THREADS=1" in script
+    assert subprocess.run(["bash", "-n"], input=script, text=True).returncode == 0
+    words = shlex.split(script.splitlines()[-1])
+    value = dict(zip(words, words[1:], strict=False))
+    assert value["--tls-key"] == f"/{HOSTILE}/key.pem"
+    assert value["--dashboard-address"] == "127.0.0.1:0"
+    assert value["--local-directory"] == "${TMPDIR:-/tmp}"
+    hours, minutes = map(int, cluster.options["walltime"].split(":")[:2])
+    assert (
+        int(value["--lifetime"][:-1]) + int(value["--lifetime-stagger"][:-1]) < 60 * hours + minutes
+    )
+
+
+@pytest.mark.parametrize("kind", DIRECTIVES)
+def test_a_driver_script_keeps_paths_as_text(cli, monkeypatch, kind):
+    Path(HOSTILE).mkdir()
+    monkeypatch.chdir(HOSTILE)
+    command = ["simulate", "--setting", "3", "--rows", "20", "--out", f"{HOSTILE}.csv"]
+    script = cli("submit", "--cluster", kind, "--dry-run", "--", *command).out
+    assert DIRECTIVES[kind] in script
+    assert shlex.split(script.strip().splitlines()[-1])[-7:] == command
+    if kind == "slurm":
+        subprocess.run(["bash"], input=script, text=True, check=True, cwd="..")
+        assert [path.name for path in Path("..").rglob("*") if path.is_file()] == [f"{HOSTILE}.csv"]
+
+
+def test_submit_checks_the_command_and_hands_on_the_cluster(cli):
+    submit = ["submit", "--cluster", "slurm", "--dry-run", "--"]
+    scripts = cli(*submit, "tvcox", "refresh", "study").out
+    assert "refresh --cluster slurm study" in scripts
+    assert "dask_worker" in scripts
+    assert "dask_worker" not in cli(*submit, "refresh", "study", "--workers", 0).out
+    assert "--time" in cli(*submit, "fit", "d.csv", "--out", "s", code=2).err
+    cli(*submit, "refresh", "study", "--nonsense", code=2)
+    assert "line break" in cli(*submit, "refresh", "a\n#$ -q b", code=2).err
+    Path("typo.yaml").write_text("jobqueue: {slurm: {cores: 1, memory: 1GB, wall-time: '1'}}")
+    assert (
+        "Did you mean 'walltime'"
+        in cli("submit", "--cluster", "typo.yaml", "--", "status", "s", code=2).err
+    )
+    assert not Path("tvcox-logs").exists()
+
+
+def test_waiting_is_bounded_and_queued_jobs_are_cancelled(cli, monkeypatch):
+    """A queue that accepts jobs and never starts them."""
+    Path("bin").mkdir()
+    programs = {
+        "sbatch": 'stat -c %a ../pending/keys-*/* >> modes; echo "Submitted $$"',
+        "scancel": f"echo $@ > '{Path.cwd()}/cancelled'",
+    }
+    for name, body in programs.items():
+        Path("bin", name).write_text(f"#!/bin/sh\n{body}\n")
+        Path("bin", name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path('bin').absolute()}{os.pathsep}{os.environ['PATH']}")
+    Path("c.yaml").write_text(
+        "jobqueue: {slurm: {cores: 1, memory: 1GB, scheduler-options: {host: 127.0.0.1}}}\ntvcox: {wait: 1s, jobs: 2}"
+    )
+    simulated().to_csv("d.csv", index=False)
+    error = cli("fit", "d.csv", *FLAGS, "--out", "s", "--cluster", "c.yaml", code=1).err
+    assert f"job logs in {Path('s/logs').absolute()}" in error
+    assert len(Path("cancelled").read_text().split()) == 2
+    assert set(Path("s/logs/modes").read_text().split()) == {"600"}
+    assert not list(Path("s").rglob("*.pem"))
+
+
+def test_tasks_and_help_import_no_heavy_library():
+    code = (
+        "import sys; from tvcox.cli import run; run(['fit', '--help'])\n"
+        "assert not {'numpy', 'pandas', 'dask'} & set(sys.modules)\n"
+        "import tvcox.tasks.worker, tvcox.tasks.robust, tvcox.tasks.survival, tvcox.tasks.survey\n"
+        "assert not {'dask', 'distributed', 'pandas'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).stderr == b""

@@ -1,0 +1,149 @@
+"""Real processes are killed, and the answer stays the same."""
+
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from support import FLAGS, simulated, start, summary, table, wait_for
+
+FIT = ["fit", "data.parquet", *FLAGS, "--basis", 5]
+# Kills its own process, with no chance to clean up, at the nth call of a function.
+KILLER = """
+import os, signal, sys
+from pkgutil import resolve_name
+from tvcox.cli import main
+from tvcox.pipeline import checkpoint
+
+checkpoint._WORK_PER_SAVE = 0
+owner, name, calls = resolve_name(sys.argv[1]), sys.argv[2], [int(sys.argv[3])]
+original = getattr(owner, name)
+
+def dying(*arguments, **options):
+    calls[0] -= 1
+    if not calls[0]:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return original(*arguments, **options)
+
+setattr(owner, name, dying)
+del sys.argv[1:4]
+main()
+"""
+MOMENTS = {
+    "reading": ("tvcox.pipeline.ingest.spill:Spill", "add", 1),
+    "partitioning": ("tvcox.data_schema.partition:PartitionWriter", "finish", 2),
+    "fitting": ("tvcox.pipeline.objective:Objective", "_run", 3),
+    "testing": ("tvcox.pipeline.inference.assemble", "wald_tests", 1),
+    "writing": ("tvcox.pipeline.results", "write_csv", 4),
+    "publishing": ("pathlib:Path", "symlink_to", 1),
+    "tidying": ("tvcox.pipeline.study.runs", "_tidy", 1),
+}
+
+
+def killed_at(moment, *arguments):
+    command = [sys.executable, "-c", KILLER, *MOMENTS[moment], *arguments]
+    done = subprocess.run([str(part) for part in command], capture_output=True, text=True)
+    assert done.returncode == -signal.SIGKILL, done.stderr
+
+
+def assert_identical(first, second):
+    for name in ("curves", "tests", "baseline", "trace"):
+        pd.testing.assert_frame_equal(table(first, name), table(second, name), check_exact=True)
+
+
+@pytest.fixture
+def data(cli):
+    simulated(6000, 8).to_parquet("data.parquet")
+
+
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_a_killed_fit_resumes_to_identical_numbers(cli, data, moment):
+    cli(*FIT, "--out", "whole")
+    killed_at(moment, *FIT, "--out", "s")
+    assert json.loads(cli("status", "s", "--json").out)["state"] == "interrupted"
+    cli("resume", "s")
+    assert_identical("s", "whole")
+    if moment == "fitting":
+        timing = json.loads(Path("s/results/timing.json").read_text())["passes"]
+        assert (
+            sum(t["count"] for t in timing if t["purpose"] == "fit") == summary("s")["passes"] - 2
+        )
+    assert "Nothing is left" in cli("resume", "s").out
+    assert not list(Path("s/pending").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("moment", "then"), [("fitting", "resume"), ("publishing", "resume"), ("publishing", "refresh")]
+)
+def test_a_killed_refresh_leaves_the_last_results(cli, data, moment, then):
+    for study in ("s", "whole"):
+        cli(*FIT, "--out", study)
+    before = summary("s")
+    simulated(6000, 8, seed=1).to_parquet("data.parquet")
+    cli("refresh", "whole")
+    killed_at(moment, "refresh", "s")
+    assert summary("s") == before
+    cli(then, "s")
+    assert_identical("s", "whole")
+
+
+def test_a_full_disk_is_explained_and_the_study_still_opens(cli, data):
+    cli(*FIT, "--out", "s")
+    before = summary("s")
+    simulated(6000, 8, seed=1).to_parquet("data.parquet")
+    process = start(
+        "refresh", "s", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000,) * 2)
+    )
+    assert "is full" in process.communicate()[1]
+    assert process.returncode == 1
+    assert summary("s") == before
+    cli("resume", "s")
+    assert summary("s")["data_hash"] != before["data_hash"]
+
+
+SLOW = [*FIT, "--solver", "mmsa-stepwise", "--nu", 0.5, "--tol", 1e-3, "--workers", 2]
+
+
+def workers_of(process):
+    children = psutil.Process(process.pid).children(recursive=True)
+    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+
+
+def test_killed_workers_change_nothing_and_only_loopback_listens(cli, data):
+    cli(*SLOW, "--out", "whole")
+    process = start(*SLOW, "--out", "s")
+    wait_for(lambda: workers_of(process), process)[0].kill()  # While it starts.
+    wait_for(Path("s/pending/checkpoint.npz").exists, process)
+    workers = workers_of(process)
+    sockets = [s for p in (psutil.Process(process.pid), *workers) for s in p.net_connections()]
+    assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
+    for worker in workers:
+        worker.kill()
+    error = process.communicate()[1]
+    assert process.returncode == 0, error
+    assert_identical("s", "whole")
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_driver_leaves_no_workers(cli, data, stop):
+    process = start(
+        *SLOW, "--out", "s", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
+    wait_for(Path("s/pending/checkpoint.npz").exists, process)
+    workers = workers_of(process)
+    os.kill(process.pid, stop)
+    error = process.communicate()[1]
+    if stop != signal.SIGKILL:
+        assert process.returncode == 1
+        assert "tvcox resume" in error
+    wait_for(
+        lambda: not any(w.is_running() and w.status() != "zombie" for w in workers), seconds=30
+    )
+    cli("resume", "s", "--workers", 0)
+    assert summary("s")["converged"]

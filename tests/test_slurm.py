@@ -1,0 +1,154 @@
+"""A real SLURM on loopback. Run as root with: pytest -m slurm"""
+
+import getpass
+import os
+import signal
+import socket
+import subprocess
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+import pytest
+from support import FLAGS, assert_same_fit, simulated, start, wait_for
+
+from tvcox import load
+
+pytestmark = pytest.mark.slurm
+FIT = ["fit", "data.csv", *FLAGS, "--basis", 5]
+SLOW = [*FIT, "--solver", "mmsa-stepwise", "--eta", 1]
+CLUSTER = """
+jobqueue:
+  slurm: {{cores: 1, memory: 1GiB, interface: lo, walltime: "00:10:00", worker-extra-args: {extra}}}
+tvcox: {{jobs: {jobs}, wait: 90s}}
+"""
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def ask(*command):
+    return subprocess.run(command, capture_output=True, text=True).stdout.strip()
+
+
+def queue_is_empty():
+    return not ask("squeue", "-h")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def slurm(tmp_path_factory):
+    folder, host = tmp_path_factory.mktemp("slurm"), socket.gethostname().split(".")[0]
+    settings = {
+        "ClusterName": "test",
+        "SlurmctldHost": f"{host}(127.0.0.1)",
+        "SlurmctldPort": free_port(),
+        "SlurmdPort": free_port(),
+        "CommunicationParameters": "NoInAddrAny,NoCtldInAddrAny",
+        "AuthType": "auth/none",
+        "CredType": "cred/none",
+        "SlurmUser": getpass.getuser(),
+        "ProctrackType": "proctrack/linuxproc",
+        "TaskPlugin": "task/none",
+        "MpiDefault": "none",
+        "SelectType": "select/cons_tres",
+        "SelectTypeParameters": "CR_CPU",
+        "SchedulerParameters": "batch_sched_delay=0",
+        "ReturnToService": 2,
+        "StateSaveLocation": folder / "state",
+        "SlurmdSpoolDir": folder / "spool",
+        "SlurmctldPidFile": folder / "controller.pid",
+        "SlurmdPidFile": folder / "node.pid",
+        "SlurmdParameters": "config_overrides",
+        "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000",
+        "PartitionName": "test Nodes=ALL Default=YES State=UP",
+    }
+    (folder / "slurm.conf").write_text(
+        "".join(f"{key}={value}\n" for key, value in settings.items())
+    )
+    with pytest.MonkeyPatch.context() as patch, ExitStack() as stack:
+        patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+        patch.setenv("PATH", f"{os.environ['PATH']}:/usr/sbin")
+        for name in ("slurmctld", "slurmd"):
+            log = stack.enter_context((folder / f"{name}.log").open("w"))
+            daemon = stack.enter_context(subprocess.Popen([name, "-D"], stdout=log, stderr=log))
+            stack.callback(daemon.terminate)
+            sockets = wait_for(
+                lambda d=daemon: [
+                    s for s in psutil.Process(d.pid).net_connections() if s.status == "LISTEN"
+                ],
+                daemon,
+            )
+            assert all(s.laddr.ip.startswith("127.") for s in sockets)
+        wait_for(lambda: ask("sinfo", "-h", "-o", "%t") == "idle", seconds=60)
+        yield
+        ask("scancel", "--partition", "test")
+
+
+@pytest.fixture
+def data(cli, monkeypatch):
+    (folder := Path("my study's $HOME; %j")).mkdir()
+    monkeypatch.chdir(folder)
+    simulated(3000).to_csv("data.csv", index=False)
+    Path("cluster.yaml").write_text(CLUSTER.format(extra=[], jobs=1))
+    yield
+    wait_for(queue_is_empty, seconds=60)
+    assert not list(Path().rglob("*.pem"))
+
+
+def test_a_cluster_fit_equals_the_in_process_one(cli, data):
+    cli(*FIT, "--out", "here", "--workers", 0)
+    cli(*FIT, "--out", "there", "--cluster", "cluster.yaml", "--workers", 2)
+    assert_same_fit(load("here"), load("there"), 1e-9)
+
+
+def test_submit_runs_the_driver_and_its_workers(cli, data):
+    cli(*FIT, "--out", "here", "--workers", 0)
+    assert (
+        "Submitted job"
+        in cli("submit", "--cluster", "cluster.yaml", "--", *FIT, "--out", "there").out
+    )
+    wait_for(queue_is_empty)
+    assert "Converged" in next(Path("tvcox-logs").glob("*.out")).read_text()
+    assert "Dask" in Path("there/results/timing.json").read_text()
+    assert_same_fit(load("here"), load("there"), 1e-9)
+
+
+def test_expired_workers_are_replaced(cli, data):
+    Path("cluster.yaml").write_text(CLUSTER.format(extra=["--lifetime", "6s"], jobs=1))
+    cli(*SLOW, "--out", "here", "--workers", 0)
+    cli(*SLOW, "--out", "there", "--cluster", "cluster.yaml")
+    assert len(list(Path("there/logs").glob("*.err"))) > 1
+    assert_same_fit(load("here"), load("there"), 1e-9)
+
+
+def test_ctrl_c_cancels_running_and_queued_jobs_and_http_is_on_loopback(data):
+    Path("cluster.yaml").write_text(CLUSTER.format(extra=[], jobs=3))
+    process = start(
+        *SLOW,
+        "--out",
+        "s",
+        "--cluster",
+        "cluster.yaml",
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    wait_for(Path("s/pending/checkpoint.npz").exists, process)
+    assert len(ask("squeue", "-h").splitlines()) == 3
+    pids = [process.pid] + [
+        int(line.split()[0]) for line in ask("scontrol", "listpids").splitlines()[1:]
+    ]
+    listening = {
+        s.laddr.ip for s in psutil.net_connections() if s.pid in pids and s.status == "LISTEN"
+    }
+    assert listening == {"127.0.0.1"}
+    process.send_signal(signal.SIGINT)
+    assert "tvcox resume" in process.communicate()[1]
+
+
+def test_jobs_that_fail_at_once_are_reported_without_waiting(cli, data):
+    Path("cluster.yaml").write_text(CLUSTER.format(extra=["--no-such-option"], jobs=1))
+    error = cli(*FIT, "--out", "s", "--cluster", "cluster.yaml", code=1).err
+    assert "ended before its workers connected" in error
+    assert "no-such-option" in next(Path("s/logs").glob("*.err")).read_text()

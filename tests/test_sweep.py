@@ -1,0 +1,170 @@
+"""The linear-time sweep against the definition."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pytest
+from brute_force import brute_force, spline
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import ROLES
+
+from tvcox.data_schema.study_file import build_spec
+from tvcox.pipeline.dataset import survey_dataset
+from tvcox.pipeline.execution.executor import InProcess
+from tvcox.pipeline.inference import variance
+from tvcox.pipeline.ingest import build
+from tvcox.pipeline.objective import Objective, Want
+from tvcox.pipeline.progress import Progress
+from tvcox.pipeline.study.planning import Planner
+from tvcox.pipeline.study.request import RunRequest
+from tvcox.pipeline.study.store import TemporaryStudy
+from tvcox.tasks import mean_store, risk_sets
+from tvcox.tasks.basis import CONSTANT, Basis
+from tvcox.tasks.kernels.exponential import exponentiate
+from tvcox.tasks.kernels.products import add_grams
+
+BREAKS = [0.0, 0.3, 0.9, 4.0]
+
+
+def awkward_rows(seed, rows, ties=False, entry=False):
+    """Beside two ordinary centers, one has a single row and one has no events."""
+    random = np.random.default_rng(seed)
+    time = random.exponential(1, rows) + 0.01
+    frame = pd.DataFrame(
+        {
+            "center": random.choice(["a", "b", "quiet"], rows, p=[0.8, 0.15, 0.05]),
+            "time": np.ceil(time * 8) / 8 if ties else time,
+            "event": (random.random(rows) < 0.7) * 1,
+            "x": random.normal(50, 1, rows),
+            "flag": (random.random(rows) < 0.2) * 1,
+            "skewed": random.exponential(1, rows),
+            "w": random.uniform(0.2, 3, rows),
+            "o": random.normal(0, 0.5, rows),
+            "id": random.integers(0, rows // 2, rows),
+        }
+    )
+    frame.loc[frame.center == "quiet", "event"] = 0
+    frame.loc[0, ["center", "event"]] = "alone", 1
+    if entry:
+        fraction = random.integers(0, 4, rows) / 4 if ties else random.random(rows)
+        frame["entry"] = frame.time * fraction
+    return frame
+
+
+@contextmanager
+def objective_of(frame, names, basis, efron):
+    roles = {"entry": "entry", "weights": "w", "offset": "o", "id": "id"}
+    keys = {role: name for role, name in roles.items() if name in frame}
+    spec, study = build_spec(ROLES | keys | {"covariates": names}), TemporaryStudy()
+    manifest = Planner(study, RunRequest(command="fit", spec=spec), Progress()).fit(frame).manifest
+    executor = InProcess(2, 2**26)
+    data = survey_dataset(manifest, study.partitions, executor)
+    data.scale = np.ones(len(names))
+    yield Objective(data, basis, efron, np.array([1.0])), study
+    executor.close()
+
+
+def check(frame, theta, degree=3, efron=False):
+    names = ["x", "flag", "skewed"]
+    truth = brute_force(frame, names, theta, BREAKS, degree, efron)
+    with objective_of(frame, names, Basis(BREAKS, degree), efron) as (objective, study):
+        flat = theta.ravel()
+        final, light = objective(flat, Want(information=True, final=True)), objective(flat, Want())
+        found = {
+            "loglik": [final.loglik, light.loglik, objective.loglik(flat)],
+            "gradient": [final.gradient, light.gradient],
+            "information": [final.information, objective(flat, Want(information=True)).information],
+            "V": [final.V],
+            "meat": [variance._meat(objective, flat, False, study.pending)],
+            "blocks": [objective(flat, Want(blocks=True)).blocks],
+        }
+        truth["blocks"] = objective.blocks.diagonal(truth["information"])
+    for name, values in found.items():
+        for value in values:
+            assert np.abs(value - truth[name]).max() <= 1e-9 * np.abs(truth[name]).max(), name
+
+
+@pytest.mark.parametrize("size", [0, 0.5, 5, 60])
+@pytest.mark.parametrize("entry", [False, True])
+@pytest.mark.parametrize(("ties", "efron"), [(False, False), (True, False), (True, True)])
+def test_agrees_with_brute_force(size, entry, ties, efron):
+    theta = size * np.random.default_rng(1).normal(size=(3, 6))
+    check(awkward_rows(2, 500, ties, entry), theta, efron=efron)
+
+
+def test_agrees_when_risks_would_overflow():
+    check(awkward_rows(3, 300, entry=True), 900 * np.random.default_rng(1).normal(size=(3, 6)))
+
+
+def test_agrees_when_a_dominant_row_comes_and_goes():
+    frame = awkward_rows(4, 400, entry=True)
+    frame.loc[5, ["center", "entry", "time", "o"]] = "a", 1.2, 1.3, 200.0
+    check(frame, 0.1 * np.random.default_rng(1).normal(size=(3, 6)))
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.integers(60, 200), st.integers(0, 5), st.booleans(), st.booleans())
+def test_agrees_for_any_degree(seed, rows, degree, ties, entry):
+    random = np.random.default_rng(seed)
+    theta = random.normal(size=(3, 3 + degree)) * 10 ** random.uniform(-2, 1)
+    check(awkward_rows(seed, rows, ties, entry), theta, degree, efron=seed % 2 == 0)
+
+
+@pytest.mark.parametrize("entry", [False, True])
+@pytest.mark.parametrize("ties", [False, True])
+def test_a_center_streamed_in_blocks_agrees(monkeypatch, entry, ties):
+    for module in (risk_sets, build):
+        monkeypatch.setattr(module, "tile_rows", lambda n_terms: 23)
+    monkeypatch.setattr(build, "_BLOCK_CELLS", 1)
+    monkeypatch.setattr(mean_store, "_IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(variance, "_BUCKET_CELLS", 1000)
+    theta = 2 * np.random.default_rng(1).normal(size=(3, 6))
+    check(awkward_rows(5, 500, ties, entry), theta, efron=True)
+
+
+@pytest.mark.parametrize("efron", [False, True])
+def test_hand_worked_case(efron):
+    """Two deaths at time 2 with a censoring, unsorted. With exp(beta) = 2, S0 is 8, then 6."""
+    rows = {"time": [2, 1, 2, 3, 2], "event": [1, 1, 0, 0, 1], "x": [1, 1, 1, 0, 0], "center": "a"}
+    with objective_of(pd.DataFrame(rows), ["x"], CONSTANT, efron) as (objective, _):
+        found = objective(np.log([2.0]), Want(information=True, final=True))
+    last_s0, last_mean = (6 - 3 / 2, 3 / 4.5) if efron else (6, 4 / 6)
+    means = np.array([6 / 8, 4 / 6, last_mean])
+    assert found.loglik == pytest.approx(np.log(2 / 8 * 2 / 6 * 1 / last_s0), rel=1e-14)
+    assert found.gradient[0] == pytest.approx(2 - means.sum(), rel=1e-13)
+    assert found.information[0, 0] == pytest.approx((means * (1 - means)).sum(), rel=1e-13)
+    assert found.centers["baseline"][0, 0] == pytest.approx(1 / 8, rel=1e-14)
+
+
+def test_derivatives_match_finite_differences():
+    frame, random = awkward_rows(6, 300, ties=True), np.random.default_rng(0)
+    theta, step = random.normal(size=12), 1e-5 * random.normal(size=12)
+    with objective_of(frame, ["x", "flag"], Basis(BREAKS, 3), True) as (objective, _):
+        below, at, above = (objective(theta + s * step, Want(information=True)) for s in (-1, 0, 1))
+    assert (above.loglik - below.loglik) / 2 == pytest.approx(at.gradient @ step, rel=1e-6)
+    np.testing.assert_allclose((below.gradient - above.gradient) / 2, at.information @ step, 1e-6)
+
+
+@pytest.mark.parametrize("degree", range(6))
+def test_basis_equals_scipy(degree):
+    times = np.r_[np.linspace(-1, 5, 50), BREAKS]
+    np.testing.assert_allclose(
+        Basis(BREAKS, degree)(times), spline(BREAKS, degree, times), 0, 1e-14
+    )
+
+
+def test_exponential_is_accurate():
+    x = np.r_[np.linspace(-699, 690, 20001), -701, -1e300]
+    exponentiate(values := x.copy(), 0.0)
+    np.testing.assert_allclose(values, np.exp(x) * (x > -700), rtol=1e-15)
+
+
+@pytest.mark.parametrize("density", [0.05, 1])
+def test_sparse_and_dense_products_agree_with_einsum(density):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(700, 30)) * (random.random((700, 30)) < density)
+    weights = random.normal(size=(5, 700)) * (random.random((5, 700)) < 0.7)
+    add_grams(X, weights, out := np.zeros((5, 30, 30)))
+    np.testing.assert_allclose(out, np.einsum("ci,ip,iq->cpq", weights, X, X), atol=1e-11)
