@@ -1,4 +1,4 @@
-"""Time-varying effects in stratified Cox models. What `__all__` lists is public; the rest is not."""
+"""Time-varying effects in stratified Cox models. Only what `__all__` lists is public."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -131,7 +131,8 @@ def panels(results: Results) -> dict[str, Panel]:
         term.name: Panel(
             term.name, term.label, times, estimates[p], Z_95 * errors[p],
             curves.critical_values[p] * errors[p], None if cox is None else float(cox[p]),
-            curves.unsupported.get(term.name, []), risk_times, exposed[EVERYONE], exposed.get(term.name),
+            curves.unsupported.get(term.name, []), risk_times,
+            exposed[EVERYONE], exposed.get(term.name),
         )
         for p, term in enumerate(results.manifest.coding.terms)
     }  # fmt: skip

@@ -32,7 +32,7 @@ class Layout:
         return self.rule(name).missing or self.spec.missing
 
 
-_NO_RULE = ColumnRule()
+_NO_RULE = ColumnRule.model_validate({})
 
 
 def read_options(spec: Spec) -> ReadOptions:
@@ -125,9 +125,9 @@ def _check_roles(
     ]
     role_at: dict[int, str] = {}
     for role, name in roles:
-        if role in ("time", "event", "entry", "weights", "offset"):
-            if (other := role_at.setdefault(place[name], role)) != role:
-                problems.append(f"Column {name!r} is both --{other} and --{role}. Change one.")
+        is_value = role in ("time", "event", "entry", "weights", "offset")
+        if is_value and (other := role_at.setdefault(place[name], role)) != role:
+            problems.append(f"Column {name!r} is both --{other} and --{role}. Change one.")
     if len(covariate_at) < len(covariates):
         problems.append("--covariates names one column twice, in different case. Name it once.")
     if not covariates:

@@ -104,6 +104,9 @@ class Partition:
         count, start = math.prod(entry["shape"]), self._base + entry["offset"]
         return np.frombuffer(self._map, entry["dtype"], count, start).reshape(entry["shape"])
 
+    def get(self, name: str) -> np.ndarray | None:
+        return self[name] if name in self._arrays else None
+
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
 

@@ -1,8 +1,10 @@
 """Judges a whole-file tally: how to read it, what to refuse, and the coding that results."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +16,7 @@ from .layout import Layout
 from .limits import MAX_LEVELS
 from .parsing.dates import settle_date_order
 from .parsing.numbers import parse_numbers, settle_decimals
-from .parsing.text import matches, plain_number
+from .parsing.text import MISSING_VALUES, matches, plain_number
 from .tally import ColumnTally, Reading, Tally
 
 ID_NAME = re.compile(r"(.*[_ .])?(id|mrn|ssn|seqno|pt_code|id_code)|(pat(ient)?|subject|p)id", re.I)
@@ -209,6 +211,14 @@ def looks_like_codes(seen: ColumnTally) -> bool:
     return seen.kind == "number" and seen.whole and 2 <= seen.high - seen.low <= 9
 
 
+def _lookalikes(names: Iterable[str]) -> list[str]:
+    groups = defaultdict(list)
+    for name in sorted(names):
+        folded = " ".join(normalize("NFKC", name).casefold().rstrip(".").split())
+        groups[folded if (number := plain_number(folded)) is None else number].append(name)
+    return [name for group in groups.values() if len(group) > 1 for name in group]
+
+
 def notices(tally: Tally, layout: Layout) -> list[str]:
     found = [
         f"{counted(count, 'row')} left out. {reason}."
@@ -225,13 +235,16 @@ def notices(tally: Tally, layout: Layout) -> list[str]:
         if seen.evidence["percent"] and (seen.evidence["bare"] or "unexamined" in seen.evidence):
             found.append(f"Only some values of {name!r} have a percent sign; 5% was read as 5.")
     for name, levels in tally.levels_kept.items():
-        spellings = {plain_number(level) or level.casefold() for level in levels}
-        if len(spellings) < len(levels):
+        if alike := _lookalikes(levels):
             found.append(
-                f"Column {name!r} has levels that differ only in case or spelling. They were "
-                "kept apart; merge them with 'rename' in the study file."
+                f"Column {name!r} has levels that differ only in spelling: {listed(alike)}. They "
+                "were kept apart; 'rename' in the study file can merge them."
             )
-    if odd := sorted(n for n in tally.centers.values() if n.lower() in ("na", "nan", "null")):
+    if alike := _lookalikes(tally.centers.values()):
+        found.append(f"Centers with nearly the same name were kept apart: {listed(alike)}.")
+    if odd := sorted(
+        name for name in tally.centers.values() if name and name.lower() in MISSING_VALUES
+    ):
         found.append(
             f"{listed(odd)} was read as the name of a center. If it means missing, give it "
             "to --missing-codes."

@@ -110,7 +110,8 @@ def _collinear(within: np.ndarray, names: list[str]) -> list[str]:
     """Cholesky in column order, skipping each column that the earlier ones explain."""
     root_squares = np.sqrt(np.diagonal(within))
     correlation = within / np.outer(root_squares, root_squares)
-    factor, problems = np.zeros_like(correlation), []
+    factor = np.zeros_like(correlation)
+    problems: list[str] = []
     kept: list[int] = []
     for p in range(len(names)):
         rest = correlation[p:, p] - factor[p:, : len(kept)] @ factor[p, : len(kept)]

@@ -49,8 +49,8 @@ def choose_basis(spec: Spec, event_times: np.ndarray, n_varying: int) -> tuple[B
     if spec.knots is not None:
         return with_knots(spec.knots, spec.degree, event_times, "Change --knots."), []
     if isinstance(spec.basis, int):
-        basis = quantile_basis(event_times, spec.basis, spec.degree) if n_times > 1 else None
-        if basis is None or not is_identified(basis, event_times):
+        basis = quantile_basis(event_times, spec.basis, spec.degree) if n_times > 1 else CONSTANT
+        if n_times == 1 or not is_identified(basis, event_times):
             raise InputError(
                 f"The data has {counted(n_times, 'distinct event time')}, too few or too uneven "
                 f"for {spec.basis} basis functions. Lower --basis, and --degree if need be."

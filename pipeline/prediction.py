@@ -69,7 +69,8 @@ def predict_survival(
     if unknown := [name for name in centers if name not in manifest.centers]:
         raise InputError(
             f"The new data has {counted(len(unknown), 'unknown center')}: {listed(unknown)}. A "
-            f"prediction needs the center's own baseline hazard.{suggestion(unknown[0], manifest.centers)}"
+            "prediction needs the center's own baseline hazard."
+            + suggestion(unknown[0], manifest.centers)
         )
     study.require_intact(manifest.model_copy(update={"centers": _sharing_files(results, centers)}))
     _require_follow_up(study, results, centers, times)
@@ -123,7 +124,8 @@ def _sharing_files(results: Results, centers: list[str]) -> dict:
 def _require_follow_up(
     study: Study, results: Results, centers: list[str], times: np.ndarray
 ) -> None:
-    ends, known = {}, results.manifest.centers
+    known = results.manifest.centers
+    ends: dict[str, float] = {}
     for file, names in results.manifest.partitions().items():
         if wanted := set(names).intersection(centers):
             stored = Partition(study.partitions / file)

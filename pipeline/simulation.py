@@ -4,6 +4,7 @@ import gzip
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -115,11 +116,8 @@ class Simulation:
                         pq.ParquetWriter(temporary, table.schema, use_dictionary=text)
                     )
                 elif writer is None:
-                    file = stack.enter_context(
-                        gzip.open(temporary, "wb", 3)
-                        if name.endswith(".gz")
-                        else temporary.open("wb")
-                    )
+                    opener = partial(gzip.open, compresslevel=3) if name.endswith(".gz") else open
+                    file = stack.enter_context(opener(temporary, "wb"))
                     writer = stack.enter_context(arrow_csv.CSVWriter(file, table.schema))
                 writer.write_table(table)
 

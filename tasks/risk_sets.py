@@ -84,7 +84,7 @@ class RiskSets:
             self.stored_row = np.concatenate([self.stored_row, self.stored_row[late]])[order]
         event_weight = ((stored["event"][self.stored_row] > 0) & (first < last)).astype(float)
         log_weight = np.zeros(len(first))
-        for weight in (stored["weight"] if "weight" in stored else None, sampling_weight):
+        for weight in (stored.get("weight"), sampling_weight):
             if weight is not None:
                 event_weight *= weight[self.stored_row]
                 log_weight += np.log(weight[self.stored_row])

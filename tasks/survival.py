@@ -116,7 +116,7 @@ def _quadratic(slope: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 def _on_nodes(
     sweep: Sweep, store: MeanStore, start: int, reached: np.ndarray, Z: np.ndarray
 ) -> Iterator[tuple]:
-    """For each panel: its end, shift and basis functions, then B, h B, v and y (x) B on its nodes."""
+    """By panel: its end, shift and basis functions, then B, h B, v and B (x) y on its nodes."""
     if not reached[-1]:
         return
     whole, steps, width = sweep.events, sweep.steps, sweep.basis.degree + 1

@@ -6,8 +6,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
-
 from support import Outcome  # noqa: E402
+
 from tvcox.cli import run  # noqa: E402
 
 settings.register_profile(

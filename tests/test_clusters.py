@@ -159,7 +159,8 @@ def test_waiting_is_bounded_and_queued_jobs_are_cancelled(cli, monkeypatch):
         Path("bin", name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{Path('bin').absolute()}{os.pathsep}{os.environ['PATH']}")
     Path("c.yaml").write_text(
-        "jobqueue: {slurm: {cores: 1, memory: 1GB, scheduler-options: {host: 127.0.0.1}}}\ntvcox: {wait: 1s, jobs: 2}"
+        "jobqueue: {slurm: {cores: 1, memory: 1GB, scheduler-options: {host: 127.0.0.1}}}\n"
+        "tvcox: {wait: 1s, jobs: 2}"
     )
     simulated().to_csv("d.csv", index=False)
     error = cli("fit", "d.csv", *FLAGS, "--out", "s", "--cluster", "c.yaml", code=1).err

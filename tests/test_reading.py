@@ -57,6 +57,8 @@ VARIANTS = {
     "utf-16": text(sep="\t").encode("utf-16"),
     "utf-16 without a mark": text().encode("utf-16-be"),
     "latin-1": text().encode("latin-1"),
+    "decomposed accents": text().replace("ë", "e\u0308"),
+    "two encodings": text().encode().replace("ë".encode(), b"\xeb", 9),
     "gzip": gzip.compress(text().encode()),
     "bzip2": bz2.compress(text().encode()),
     "windows lines": text(lineterminator="\r\n") + "\x1a",
@@ -141,6 +143,8 @@ def test_center_names_stay_as_typed(save):
     found = read(save(text(CLEAN.assign(center=names))), missing="drop")
     assert list(found.centers) == ["007", "1", "7", "NA"]
     assert found.excluded["Missing center"] == 60
+    assert any("kept apart: '007', '7'" in notice for notice in found.notices)
+    assert any("'NA' was read as the name of a center" in notice for notice in found.notices)
     numbers = CLEAN.assign(center=np.array([1, 2, np.nan])[CLEAN.index // 7 % 3])
     assert list(read(numbers, missing="drop").centers) == ["1", "2"]
 

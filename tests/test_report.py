@@ -79,7 +79,8 @@ def test_small_counts_can_be_hidden(tmp_path):
 PROBE = """<script>
 const names = () => [...document.querySelectorAll("#test-table tbody tr")]
   .filter((row) => row.offsetHeight).map((row) => row.cells[0].textContent);
-const seen = { title: document.title, first: names(), overflow: document.body.scrollWidth > innerWidth };
+const seen = { title: document.title, first: names() };
+seen.overflow = document.body.scrollWidth > innerWidth;
 document.querySelector("#test-table th").click();
 seen.sorted = names();
 const search = document.getElementById("search");
@@ -92,7 +93,8 @@ document.body.textContent = JSON.stringify(seen);
 
 
 def chromium(page, *arguments):
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync"
     command = [shutil.which("chromium") or shutil.which("chromium-browser") or "google-chrome"]
     command += [f"--{flag}" for flag in flags.split()] + ["--no-sandbox"] * (os.geteuid() == 0)
     command += [f"--user-data-dir={page.parent / 'profile'}", *arguments, page.as_uri()]

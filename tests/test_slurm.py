@@ -144,7 +144,9 @@ def test_ctrl_c_cancels_running_and_queued_jobs_and_http_is_on_loopback(data):
     }
     assert listening == {"127.0.0.1"}
     process.send_signal(signal.SIGINT)
-    assert "tvcox resume" in process.communicate()[1]
+    error = process.communicate()[1]
+    assert "tvcox resume" in error
+    assert process.returncode == 1
 
 
 def test_jobs_that_fail_at_once_are_reported_without_waiting(cli, data):

@@ -164,7 +164,7 @@ def test_the_kidney_registry_shows_its_planted_effects():
     assert set(table.index[table.p_constant_holm < 0.01]) == set(KIDNEY_VARYING)
     assert table.edf.drop(list(KIDNEY_VARYING)).median() < 1.5
     for name, curve in KIDNEY_VARYING.items():
-        found = model.curves([100, 700, 2500]).query("term == @name")
+        found = model.curves([100, 700, 2500]).set_index("term").loc[name]
         assert (np.abs(found.estimate - curve(found.time)) < 4 * found.se).all()
 
 

@@ -124,7 +124,8 @@ def check(data: Data = None, config: Config = None, **options: Any) -> None:
     for notice in checked.notices:
         output.complain(notice, "Warning")
     output.say(
-        f"\nReady to fit: {counted(manifest.n_events, 'event')}, {counted(len(manifest.centers), 'center')}, "
+        f"\nReady to fit: {counted(manifest.n_events, 'event')}, "
+        f"{counted(len(manifest.centers), 'center')}, "
         f"{counted(len(manifest.coding.terms), 'term')}. Data hash {manifest.data_hash}."
     )
 

@@ -94,7 +94,8 @@ def closing_table(results: "Results", study: Path) -> None:
         complain(warning, "Warning")
     say(
         f"{counted(summary['n_rows'], 'row')}, {counted(summary['n_events'], 'event')}, "
-        f"{counted(summary['n_centers'], 'center')}; {counted(summary['basis'], 'basis function')}, "
+        f"{counted(summary['n_centers'], 'center')}; "
+        f"{counted(summary['basis'], 'basis function')}, "
         f"{results.spec.ties} ties"
     )
     say(

@@ -26,7 +26,8 @@ def methods_paragraph(results: Results) -> str:
     solver = (
         "Newton's method"
         if summary["solver"] == "newton"
-        else "minorization-maximization-based steepest ascent (He, Zhu, Kang and Li, arXiv:1912.12353)"
+        else "minorization-maximization-based steepest ascent "
+        "(He, Zhu, Kang and Li, arXiv:1912.12353)"
     )
     stop = {
         "score": f"until the Newton decrement was under {spec.tolerance:g}",
@@ -43,12 +44,13 @@ def methods_paragraph(results: Results) -> str:
             + (f"its strength chosen by {chooser}" if chooser else f"strength {spec.smooth}")
             + "; their intervals are Bayesian, and tests come from the unpenalised fit."
         )
+    horizon = f"{spec.censor_at or 0:g} {spec.unit or 'time units'}"
     optional = {
         "Subjects joined the risk sets at their entry times.": spec.entry,
         "Rows carried frequency weights.": spec.weights,
         f"The model had the offset {spec.offset}.": spec.offset,
         f"Events other than {spec.event_value} were censored.": spec.event_value,
-        f"Follow-up was censored at {spec.censor_at or 0:g} {spec.unit or 'time units'}.": spec.censor_at,
+        f"Follow-up was censored at {horizon}.": spec.censor_at,
     }
     sentences += [sentence for sentence, applies in optional.items() if applies]
     variance = (

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -49,7 +50,9 @@ def factorize(column: pa.Array, missing: Sequence[str]) -> tuple[np.ndarray, lis
     if not is_text(column) and not pa.types.is_integer(column.type):
         column = trimmed(column, ())
     encoded = column.dictionary_encode(null_encoding="encode")
-    return encoded.indices.to_numpy(), trimmed(encoded.dictionary, missing).to_pylist()
+    texts = trimmed(encoded.dictionary, missing).to_pylist()
+    # An accent is one character on most systems but two on some; both spell the same name.
+    return encoded.indices.to_numpy(), [text and normalize("NFC", text) for text in texts]
 
 
 def matches(text: str | None, values: Sequence[str]) -> bool:

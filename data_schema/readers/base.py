@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from lzma import LZMAError
 from typing import NamedTuple
+from unicodedata import normalize
 
 import pyarrow as pa
 
@@ -56,7 +57,7 @@ class Reader:
                 f"{self.name} has {len(names):,} columns; the limit is {MAX_COLUMNS:,}. "
                 "Check its delimiter, or export fewer columns."
             )
-        stripped = [str(name).strip().lstrip("\ufeff") for name in names]
+        stripped = [normalize("NFC", str(name)).strip().lstrip("\ufeff") for name in names]
         self.columns = ["" if _INDEX_NAME.fullmatch(name) else name for name in stripped]
 
     def chunks(self, places: list[int]) -> Iterator[Chunk]:
@@ -72,7 +73,7 @@ def find_column(name: str, columns: Sequence[str], origin: str = "the data") -> 
     """The place of a column: by exact name, or else ignoring case and outer spaces."""
     if name and columns.count(name) == 1:
         return columns.index(name)
-    folded = name.strip().casefold()
+    folded = normalize("NFC", name).strip().casefold()
     places = [place for place, column in enumerate(columns) if column.casefold() == folded]
     if len(places) == 1 and folded:
         return places[0]

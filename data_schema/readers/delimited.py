@@ -69,7 +69,7 @@ class DelimitedReader(Reader):
 
     def _split(self, lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:
         """Each record with the number of lines up to its end."""
-        quoting = csv.QUOTE_MINIMAL if self._quoting else csv.QUOTE_NONE
+        quoting: Any = csv.QUOTE_MINIMAL if self._quoting else csv.QUOTE_NONE
         reader = csv.reader(
             lines, delimiter=delimiter, quoting=quoting, skipinitialspace=delimiter != " "
         )

@@ -72,12 +72,23 @@ def raw_blocks(path: Path, encoding: str | None, size: int) -> Iterator[bytes]:
             decoder.decode(b"", final=True)
 
 
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return "".join(_WESTERN[byte] for byte in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error("tvcox-western", _as_western)
+
+
 def decode(block: bytes) -> tuple[str, bool]:
-    """(text, whether it had to be read as Windows-1252)."""
+    """(text, whether some bytes were not UTF-8 and were read as Windows-1252).
+
+    Going byte by byte gives a name one spelling, whichever block it falls in.
+    """
     try:
         return block.decode(), False
     except UnicodeDecodeError:
-        return codecs.charmap_decode(block, "strict", _WESTERN)[0], True  # type: ignore[arg-type]
+        return block.decode("utf-8", "tvcox-western"), True
 
 
 @kernel

@@ -13,11 +13,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dask_jobqueue.core import Job
-
 from ...data_schema.errors import InputError, TvcoxError
 from .cluster_file import ClusterFile, read_cluster_file
-from .job_scripts import driver_job, log_folder, worker_job
+from .job_scripts import Job, driver_job, log_folder, worker_job
 
 _ASK_EVERY_SECONDS = 10
 _RESTART_GRACE_SECONDS = 5  # Within it, a job's own nanny may bring a dead worker back.

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import dask
-from distributed.core import Status
 from distributed import Client, LocalCluster, Scheduler, Security, SpecCluster
+from distributed.core import Status
 
 from ...data_schema.errors import InputError, TvcoxError
 from ...data_schema.spec import Spec

@@ -6,19 +6,26 @@ Jobs are submitted from their log folder, so no path has to survive a scheduler'
 import inspect
 import os
 import shlex
+import signal
 import sys
+import threading
 from pathlib import Path
 from typing import Any
-
-from dask_jobqueue.core import Job
-from dask_jobqueue.lsf import LSFJob
-from dask_jobqueue.pbs import PBSJob
-from dask_jobqueue.sge import SGEJob
-from dask_jobqueue.slurm import SLURMJob
 
 from ...data_schema.errors import InputError, suggestion
 from .cluster_file import ClusterFile
 from .settings import WORKER_ENVIRONMENT
+
+# Importing dask-jobqueue makes Ctrl-C exit with status 0, which would look like success.
+_on_interrupt = signal.getsignal(signal.SIGINT)
+from dask_jobqueue.core import Job  # noqa: E402
+from dask_jobqueue.lsf import LSFJob  # noqa: E402
+from dask_jobqueue.pbs import PBSJob  # noqa: E402
+from dask_jobqueue.sge import SGEJob  # noqa: E402
+from dask_jobqueue.slurm import SLURMJob  # noqa: E402
+
+if threading.current_thread() is threading.main_thread() and _on_interrupt is not None:
+    signal.signal(signal.SIGINT, _on_interrupt)
 
 JOB_CLASSES = {"slurm": SLURMJob, "pbs": PBSJob, "lsf": LSFJob, "sge": SGEJob}
 _CLUSTER_KEYS = {"scheduler_options", "shared_temp_directory"}
@@ -80,7 +87,7 @@ def driver_job(cluster: ClusterFile, arguments: list[str], folder: Path) -> tupl
     options |= cluster.driver
     job = _job(cluster, options, "", "tvcox-driver")
     python = options.get("python") or sys.executable
-    lines = [
+    lines: list[Any] = [
         job.shebang,
         job.job_header,
         "",

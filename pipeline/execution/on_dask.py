@@ -129,8 +129,9 @@ class OnDask(Executor):
                 failed = [g for t, g in zip(tasks, groups, strict=True) if t.key == error.task]
                 labels = [getattr(item, "label", "a task") for group in failed for item in group]
                 raise TvcoxError(
-                    f"Workers died again and again on {'; '.join(labels[:3]) or 'a task'}. They may "
-                    f"be short of memory: raise --memory-limit, then run tvcox resume. {self._hint}"
+                    f"Workers died again and again on {'; '.join(labels[:3]) or 'a task'}. They "
+                    "may be short of memory: raise --memory-limit, then run tvcox resume. "
+                    + self._hint
                 ) from None
         for result in results:
             if isinstance(result, TvcoxError):

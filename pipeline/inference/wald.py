@@ -16,8 +16,9 @@ _FLOOR = 1e-9  # Of the typical variance. A sandwich from very few subjects has 
 
 def _contrasted(values: np.ndarray, later: np.ndarray | None) -> np.ndarray:
     """Differences of successive coefficients along every axis; `later` lists the second of each."""
-    for axis in range(values.ndim) if later is not None else ():
-        values = values.take(later, axis) - values.take(later - 1, axis)  # type: ignore[operator]
+    if later is not None:
+        for axis in range(values.ndim):
+            values = values.take(later, axis) - values.take(later - 1, axis)
     return values
 
 

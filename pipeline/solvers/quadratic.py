@@ -100,10 +100,10 @@ def mmsa_steps(
             squares[i] = gradient[i] * gradient[i]
         best, largest = -1, floor
         for p in range(P):
-            statistic, i = 0.0, np.uint64(starts[p])
-            while i < np.uint64(starts[p + 1]):
-                statistic += squares[i]
-                i += np.uint64(1)
+            statistic, entry = 0.0, np.uint64(starts[p])
+            while entry < np.uint64(starts[p + 1]):
+                statistic += squares[entry]
+                entry += np.uint64(1)
             if statistic >= largest and not stopped[p]:
                 best, largest = p, statistic
         if best < 0:

@@ -217,7 +217,7 @@ class Rounds:
             return Want(sample=True)
         if exact or state.stale >= min(6, information_cost(self.objective) / 2):
             return _INFORMATION
-        # Far from the top the blocks change most; nearer, the coupling has settled enough to sample.
+        # Far from the top the blocks change most; nearer, the coupling is worth sampling.
         far = state.decrement > 10 * self.blocks.size
         if state.sampling and not state.samples and state.decrement < 2 * self.blocks.size:
             return Want(sample=True)

@@ -67,7 +67,7 @@ def choose_strengths(
     strength = (rank - strength tr(cov S)) / theta' S theta, which would crawl toward a flat effect.
     """
     layout, strengths = objective.blocks, start.copy()
-    logs = np.linspace(*np.log(penalty.strength_range(objective)), 200)
+    logs = np.log(np.geomspace(*penalty.strength_range(objective), num=200))
     candidates, rows = np.exp(logs)[None, :, None], np.arange(layout.varies.sum())
     for iteration in range(40):
         theta, covariance = _posterior(objective, found, penalty.blocks(objective, strengths))

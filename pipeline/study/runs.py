@@ -84,7 +84,8 @@ def update_study(
                 update={"knots": None, "basis": len(spec.knots) + spec.degree + 1}
             )
         check_placement(spec, session.client)
-        request = RunRequest(spec=spec, **asked | {"data": source_path(asked.get("data"))})
+        request = RunRequest(spec=spec, **asked)
+        request.data = source_path(request.data)
         return _run(study, request, session)
 
 
@@ -127,7 +128,8 @@ def _run(study: Study, request: RunRequest, session: Session, data: Any = None) 
             )
             error = TvcoxError(
                 f"The disk that holds {study.path} is full, or over its quota ({error.strerror}). "
-                f"Published results are untouched. Free some space, then: tvcox resume {study.quoted}"
+                "Published results are untouched. Free some space, then: "
+                f"tvcox resume {study.quoted}"
             )
         if journal:
             journal.end(

@@ -50,7 +50,7 @@ class Study:
 
     @classmethod
     def create(cls, path: str | os.PathLike[str], overwrite: bool, request: Any = None) -> "Study":
-        """A new folder appears with its request in it, so it can be resumed from the first moment."""
+        """A new folder appears with its request in it, so it can be resumed at once."""
         study = cls(path)
         if study.path.exists() and not study.path.is_dir():
             raise InputError(f"{study.path} is a file. Give --out a new folder.")

@@ -9,7 +9,10 @@ _SPARSE_DENSITY = 0.25
 
 
 def add_grams(X: np.ndarray, weights: np.ndarray, out: np.ndarray, single: bool = False) -> None:
-    """out[c] += X' diag(weights[c]) X, perhaps in `single` precision. X is (n, P), weights (C, n)."""
+    """out[c] += X' diag(weights[c]) X, in `single` precision or double.
+
+    X is (n, P), weights (C, n) and out (C, P, P).
+    """
     n, P = X.shape
     sample = X[:: max(1, n // 64)]
     if P >= 24 and len(weights) > 1 and np.count_nonzero(sample) < _SPARSE_DENSITY * sample.size:
@@ -66,10 +69,10 @@ def _add_sparse_grams(X: np.ndarray, weights: np.ndarray, out: np.ndarray) -> No
             if cursor[i] < row_end[i] and columns[cursor[i]] == p:
                 weight = weights[i]
                 for entry in range(cursor[i], row_end[i]):
-                    other = np.uint64(columns[entry])
-                    both = X[i, p] * X[i, other]
+                    partner = np.uint64(columns[entry])
+                    both = X[i, p] * X[i, partner]
                     for c in range(used[i]):
-                        slab[other, c] += both * weight[c]
+                        slab[partner, c] += both * weight[c]
                 cursor[i] += 1
         for c in range(C):
             out[c, p, p] += slab[p, c]

@@ -1,0 +1,23 @@
+# Times one peer on a CSV file, and prints: seconds, then the estimated coefficients, term by term.
+# Usage: Rscript peers.R surtvep|tt DATA.csv KNOT,KNOT,...
+arguments <- commandArgs(TRUE)
+data <- read.csv(arguments[2])
+knots <- as.numeric(strsplit(arguments[3], ",")[[1]])
+names <- grep("^x", names(data), value = TRUE)
+ends <- range(data$time[data$event == 1])
+
+if (arguments[1] == "surtvep") {
+  suppressMessages(library(surtvep))
+  seconds <- system.time(capture.output(
+    fit <- coxtv(data$event, as.matrix(data[names]), data$time, strata = as.integer(factor(data$center)),
+                 nsplines = length(knots) + 4, knots = knots, parallel = TRUE, threads = 2)
+  ))[["elapsed"]]
+  theta <- t(fit$ctrl.pts)
+} else {
+  library(survival)
+  spline <- function(x, t, ...) x * splines::bs(t, knots = knots, Boundary.knots = ends, intercept = TRUE)
+  formula <- reformulate(c(sprintf("tt(%s)", names), "strata(center)"), quote(Surv(time, event)))
+  seconds <- system.time(fit <- coxph(formula, data, tt = spline, ties = "breslow"))[["elapsed"]]
+  theta <- coef(fit)
+}
+cat("\n", seconds, format(c(theta), digits = 12), "\n")
