@@ -87,9 +87,9 @@ def driver_job(cluster: ClusterFile, arguments: list[str], folder: Path) -> tupl
     options |= cluster.driver
     job = _job(cluster, options, "", "tvcox-driver")
     python = options.get("python") or sys.executable
-    lines: list[Any] = [
+    lines = [
         job.shebang,
-        job.job_header,
+        str(job.job_header),
         "",
         *_list(options, "job_script_prologue"),
         f"cd {shlex.quote(str(folder))} || exit 1",

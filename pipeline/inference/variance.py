@@ -9,6 +9,7 @@ import numpy as np
 from ...tasks.robust import RobustRequest, local_meat, shared_meat, tile_subjects
 from .. import linear_algebra
 from ..objective import Evaluation, Objective
+from ..solvers.wall import excess
 
 _RIDGE = 1e-12
 _BUCKET_CELLS = 2**23
@@ -44,7 +45,7 @@ def model_covariance(objective: Objective, found: Evaluation) -> Covariance:
 def runaway_coefficients(
     objective: Objective, found: Evaluation, model: Covariance, at_maximum: bool
 ) -> np.ndarray:
-    """Those with no information, and those that one more Newton step would still move far.
+    """Those with no information, at the wall, or that one more Newton step would still move far.
 
     Where the likelihood rises without end, the gradient and the information vanish together.
     """
@@ -55,7 +56,8 @@ def runaway_coefficients(
     else:
         step = model.matrix @ found.gradient
     restless = (np.abs(step) * contrast > 0.1) & (np.sqrt(variances) * contrast > 30)
-    return (restless & at_maximum) | (variances * objective.typical_information > model.ceiling)
+    uninformed = variances * objective.typical_information > model.ceiling
+    return (restless & at_maximum) | uninformed | (excess(objective, found.theta) > 0)
 
 
 def sandwich(

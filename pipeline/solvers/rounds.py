@@ -5,6 +5,7 @@ import numpy as np
 from ..objective import Evaluation, Objective, Want
 from .quadratic import QuadraticModel, mmsa_steps
 from .state import RIDGE, Goal, Observer, State, statistic_floor, stops_early
+from .wall import LONGEST_STEP, with_wall
 
 MAX_PASSES = 400
 _ROUND_FALL = 50
@@ -96,7 +97,8 @@ class Rounds:
 
     def _evaluate(self, theta: np.ndarray, want: Want) -> Evaluation:
         self.state.passes += 1
-        return self.objective(theta, want, draw=self.state.passes)
+        self.evaluated = self.objective(theta, want, draw=self.state.passes)
+        return with_wall(self.objective, self.evaluated)
 
     def _update(self, found: Evaluation, want: Want) -> None:
         state = self.state
@@ -104,7 +106,7 @@ class Rounds:
         state.accept(found)
         state.decrement = float(state.gradient @ self.model.newton_step(state.gradient))
         state.record(found, want)
-        state.final, self.latest = want.final, found
+        state.final, self.latest = want.final, self.evaluated
 
     def _learn(self, found: Evaluation) -> None:
         state, model = self.state, self.model
@@ -156,8 +158,9 @@ class Rounds:
             for gradient in (state.gradient, found.gradient)
         )
         at_edge = extent > 0.99 * state.radius
+        wider = np.minimum(4 * state.radius, LONGEST_STEP)
         onward = (after > 0) | (found.gradient @ step > 0)
-        state.radius = np.where(at_edge & onward, 4 * state.radius, state.radius)
+        state.radius = np.where(at_edge & onward, wider, state.radius)
         overshot = (after < -np.abs(before)) & (extent > 1) & ~onward
         state.radius = np.where(overshot, extent / 2, state.radius)
 

@@ -7,6 +7,7 @@ import numpy as np
 from .. import linear_algebra
 from ..objective import Evaluation, Objective, Want
 from .state import RIDGE, Goal, Observer, State, selection_statistics, stops_early
+from .wall import with_wall
 
 MAX_STEPS = 1_000_000
 _SAMPLED_STEPS = 10  # Between the full passes that judge them.
@@ -20,23 +21,29 @@ class Stepwise:
         self.final = Want(information=goal.full, final=True)
 
     def run(self, _: np.ndarray | None) -> Evaluation | None:
-        state, goal, last = self.state, self.goal, None
+        state, goal, ended_on_final = self.state, self.goal, False
         if not state.model:
             state.sampling, state.ratio = self.objective.eta < 1 and not state.warm, 1.0
             self._accept(self._evaluate(state.theta), _BLOCKS)
             if not state.warm:
                 state.first_statistic = state.model["statistics"]
         while not state.done:
-            met, last = self._rule_is_met()
+            met = self._rule_is_met()
+            ended_on_final = met and goal.stop == "score" and goal.full
             limited = state.steps >= self.limit
             if met or limited or not (self._sampled_steps() if state.sampling else self._step()):
                 state.done, state.converged = True, met or (limited and goal.stop == "steps")
             self.observe(state)
-        return (last or self._evaluate(state.theta, self.final)) if goal.final else None
+        if not goal.final:
+            return None
+        if not ended_on_final:
+            self._evaluate(state.theta, self.final)
+        return self.evaluated
 
     def _evaluate(self, theta: np.ndarray, want: Want = _BLOCKS) -> Evaluation:
         self.state.passes += 1
-        return self.objective(theta, want)
+        self.evaluated = self.objective(theta, want)
+        return with_wall(self.objective, self.evaluated)
 
     def _accept(self, found: Evaluation, kind: object) -> None:
         state = self.state
@@ -46,13 +53,13 @@ class Stepwise:
         state.decrement = float(statistics.sum()) * state.ratio
         state.record(found, kind)
 
-    def _rule_is_met(self) -> tuple[bool, Evaluation | None]:
+    def _rule_is_met(self) -> bool:
         """The sum of the c_p stands in for the decrement, and is then checked against it."""
         state, goal = self.state, self.goal
         if goal.stop != "score":
-            return stops_early(goal, state.model["statistics"].max(), state.loglik), None
+            return stops_early(goal, state.model["statistics"].max(), state.loglik)
         if state.decrement >= goal.tol or not goal.full:
-            return state.decrement < goal.tol, None
+            return state.decrement < goal.tol
         found = self._evaluate(state.theta, self.final)
         assert found.information is not None
         root = linear_algebra.cholesky(
@@ -61,9 +68,9 @@ class Stepwise:
         state.decrement = float(found.gradient @ linear_algebra.solve(root, found.gradient))
         state.record(found, self.final)
         if state.decrement < goal.tol:
-            return True, found
+            return True
         state.ratio = 1.5 * state.decrement / state.model["statistics"].sum()
-        return False, None
+        return False
 
     def _moved(self, theta: np.ndarray, term: int, step: np.ndarray, rate: float) -> np.ndarray:
         blocks, theta = self.objective.blocks, theta.copy()
