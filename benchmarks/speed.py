@@ -151,7 +151,7 @@ def scaling() -> None:
     )
     series = {
         "One center, P = 20": [Simulation("1", n, 1, 20) for n in (10**4, 10**5, 10**6, 3 * 10**6)],
-        "293 centers, P = 164": [replace(REGISTRY, rows=n) for n in (34_767, 347_668, 3_476_680)],
+        "293 centers, P = 164": [replace(REGISTRY, rows=n) for n in (34_767, 347_668, 1_043_004)],
     }
     for name, simulations in series.items():
         runs = [(s.rows, (run := fit(s)).seconds, run.summary["passes"]) for s in simulations]
@@ -219,7 +219,29 @@ def passes() -> None:
     show(rows, "Time per pass at registry size")
 
 
-CASES = {case.__name__: case for case in (registry, refresh, peers, scaling, memory, passes)}
+def choices() -> None:
+    """Options that add passes, at registry size."""
+    rows = []
+    for options in (("--basis", "cv"), ("--stop", "cv")):
+        path, study = data_file(REGISTRY), WORK / "study"
+        run = tvcox("fit", path, *FLAGS, *options, "--out", study, "--overwrite", study=study)
+        summary, effects = run.summary, run.read("effects.csv")
+        assert summary["converged"] and effects["selected"][:5].all()
+        chosen = f"K = {summary['basis']}, {effects['selected'].sum()} terms selected"
+        rows.append({"Case": " ".join(options), "Seconds": run.seconds, "Outcome": chosen})
+    frame = pd.read_parquet(data_file(REGISTRY))
+    frame.assign(id=frame.index).to_parquet(path := WORK / "release.parquet", use_dictionary=False)
+    run = tvcox("fit", path, *FLAGS, "--id", "id", "--out", study, "--overwrite", study=study)
+    tests = run.read("tests.csv").pivot(
+        index=["term", "test"], columns="variance", values="statistic"
+    )
+    ratio = (tests["robust"] / tests["information"]).median()
+    assert abs(ratio - 1) < 0.05
+    rows.append({"Case": "--id", "Seconds": run.seconds, "Outcome": f"robust / model {ratio:.3f}"})
+    show(rows, "Cross-validation and robust variance at registry size")
+
+
+CASES = {c.__name__: c for c in (registry, refresh, peers, scaling, memory, passes, choices)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -161,10 +161,10 @@ def test_exponential_is_accurate():
     np.testing.assert_allclose(values, np.exp(x) * (x > -700), rtol=1e-15)
 
 
-@pytest.mark.parametrize("density", [0.05, 1])
-def test_sparse_and_dense_products_agree_with_einsum(density):
+@pytest.mark.parametrize(("density", "P"), [(0.05, 40), (1, 40), (1, 7)])
+def test_sparse_dense_and_narrow_products_agree_with_einsum(density, P):
     random = np.random.default_rng(0)
-    X = random.normal(size=(700, 30)) * (random.random((700, 30)) < density)
+    X = random.normal(size=(700, P)) * (random.random((700, P)) < density)
     weights = random.normal(size=(5, 700)) * (random.random((5, 700)) < 0.7)
-    add_grams(X, weights, out := np.zeros((5, 30, 30)))
+    add_grams(X, weights, out := np.zeros((5, P, P)))
     np.testing.assert_allclose(out, np.einsum("ci,ip,iq->cpq", weights, X, X), atol=1e-11)

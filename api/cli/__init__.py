@@ -1,5 +1,6 @@
 """The command line. Heavy libraries load inside commands, so that --help answers at once."""
 
+import gc
 import os
 import signal
 import sys
@@ -46,4 +47,8 @@ def main() -> None:
             signal.signal(stop, _stop)
     # Tasks use one BLAS thread each, and idle ones would spin on the same cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    sys.exit(run())
+    # Imports make many lasting objects, which the collector would walk again and again.
+    gc.set_threshold(100_000)
+    code = run()
+    gc.freeze()
+    sys.exit(code)

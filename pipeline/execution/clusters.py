@@ -35,7 +35,9 @@ def _quiet(stack: ExitStack) -> None:
 
 
 def _connect(stack: ExitStack, cluster: Any, security: Security) -> Client:
-    return stack.enter_context(Client(cluster, security=security, set_as_default=False))
+    return stack.enter_context(
+        Client(cluster, security=security, set_as_default=False, direct_to_workers=True)
+    )
 
 
 def start_local(

@@ -1,7 +1,7 @@
 """Turns a finished fit into its tables and its summary."""
 
 import platform
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -77,10 +77,10 @@ def assemble(fit: Fit, scratch: Path) -> Results:
 
 
 def _pass_times(objective: Objective) -> list[dict[str, Any]]:
-    if not objective.log:
-        return []
-    frame = pd.DataFrame([asdict(entry) for entry in objective.log]).assign(count=1)
-    return frame.groupby(["purpose", "kind"], sort=False).sum().reset_index().to_dict("records")
+    totals: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
+    for entry in map(asdict, objective.log):
+        totals[entry.pop("purpose"), entry.pop("kind")].update(entry | {"count": 1})
+    return [{"purpose": purpose, "kind": kind, **sums} for (purpose, kind), sums in totals.items()]
 
 
 def _summary(fit: Fit, found: Evaluation, variance: str, unsupported: dict) -> dict[str, Any]:

@@ -60,7 +60,7 @@ class Planner:
         with self._read(data) as release:
             manifest = release.manifest
             manifest.source_checksum = checksum
-            least = max(2048, manifest.n_rows // 2 + 2048) if temporary else 1
+            least = max(2048, manifest.n_rows // 2) if temporary else 1
             self._write(release, list(manifest.centers), manifest, least)
         return Plan(manifest=manifest, rebuilt=list(manifest.centers))
 

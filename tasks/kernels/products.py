@@ -6,6 +6,7 @@ from ...data_schema.compiled import kernel
 
 _BUFFER_CELLS = 2**17  # Scaled rows stay in the second-level cache for the product.
 _SPARSE_DENSITY = 0.25
+_NARROW = 32  # Up to here, a product for each weight is too small for BLAS to be quick.
 
 
 def add_grams(X: np.ndarray, weights: np.ndarray, out: np.ndarray, single: bool = False) -> None:
@@ -17,6 +18,9 @@ def add_grams(X: np.ndarray, weights: np.ndarray, out: np.ndarray, single: bool 
     sample = X[:: max(1, n // 64)]
     if P >= 24 and len(weights) > 1 and np.count_nonzero(sample) < _SPARSE_DENSITY * sample.size:
         _add_sparse_grams(X, np.ascontiguousarray(weights.T), out)
+        return
+    if P <= _NARROW and len(weights) > 1:
+        _add_narrow_grams(X, weights, out)
         return
     buffer = np.empty((max(512, _BUFFER_CELLS // P), P), np.float32 if single else float)
     product = np.empty((P, P), buffer.dtype)
@@ -30,6 +34,51 @@ def add_grams(X: np.ndarray, weights: np.ndarray, out: np.ndarray, single: bool 
                 row, filled = _scale_rows(X, weights[c], sign, row, buffer)
                 scaled = buffer[:filled]
                 accumulate(out[c], np.dot(scaled.T, scaled, product), out=out[c])
+
+
+def _add_narrow_grams(X: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """As `add_grams`, by one product of all weights with each row's x_p x_q."""
+    total = _sum_pair_products(X, weights)
+    P = X.shape[1]
+    p, q = np.arange(P)[:, None], np.arange(P)
+    high, low = np.maximum(p, q), np.minimum(p, q)
+    out += total[:, high * (high + 1) // 2 + low]
+
+
+@kernel
+def _sum_pair_products(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(C, pairs q <= p): sum_i weights[c, i] x_ip x_iq."""
+    (n, P), C, step = X.shape, len(weights), 128
+    total, product = np.zeros((C, P * (P + 1) // 2)), np.empty((C, P * (P + 1) // 2))
+    columns, pairs, used = (
+        np.empty((P, step)),
+        np.empty((total.shape[1], step)),
+        np.empty((C, step)),
+    )
+    slots = np.empty(C, np.int64)
+    for start in range(0, n, step):
+        count, kept = min(step, n - start), 0
+        for c in range(C):  # Neighbouring rows use the same few weights.
+            source, any_weight = weights[c, start:], False
+            for i in range(count):
+                used[kept, i] = source[i]
+                any_weight |= source[i] != 0
+            used[kept, count:], slots[kept] = 0.0, c
+            kept += any_weight
+        for i in range(step):
+            for p in range(P):
+                columns[p, i] = X[start + min(i, count - 1), p]
+        for p in range(P):
+            for q in range(p + 1):
+                target = pairs[p * (p + 1) // 2 + q]
+                for i in range(step):
+                    target[i] = columns[p, i] * columns[q, i]
+        if kept:
+            np.dot(used[:kept], pairs.T, product[:kept])
+        for c in range(kept):
+            for pair in range(len(pairs)):
+                total[slots[c], pair] += product[c, pair]
+    return total
 
 
 @kernel
