@@ -4,6 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -178,7 +179,8 @@ class TimeVaryingCox:
     def predict_survival(self, new: Any, times: Times, *, client: Any = None) -> pd.DataFrame:
         """Survival and cumulative hazard with 95% intervals: a row for each patient and time."""
         spec = self._spec_here(client, times=times)
-        chunks = prediction.predict_survival(*self._state(), spec, new, client)
+        warn = partial(warnings.warn, category=TvcoxWarning)
+        chunks = prediction.predict_survival(*self._state(), spec, new, warn, client)
         return pd.concat(chunks, ignore_index=True)
 
     def score(self, data: Any, *, client: Any = None) -> float:

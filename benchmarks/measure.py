@@ -75,8 +75,10 @@ def fit(
     run = tvcox("fit", path, *FLAGS, "--out", study, *options, study=study, **environment)
     curves = run.read("curves.csv")
     truth = simulation.true_effects(curves["time"].unique()).ravel()
-    errors = ((curves["estimate"] - truth) / curves["se"])[curves["time"] < 2.5]
-    assert run.summary["converged"] and (errors.abs() < 3.5).mean() > 0.97
+    error, varying = (curves["estimate"] - truth).abs(), curves["term"].isin(["x2", "x4"])
+    # The varying effects are not splines, so they have an error that no sample size removes.
+    close = (error < 3.5 * curves["se"] + 0.1 * varying)[curves["time"] < 2.5]
+    assert run.summary["converged"] and close.mean() > 0.97
     return run
 
 

@@ -54,8 +54,9 @@ def encode(piece: Piece, layout: Layout, reading: Reading, scope: Scope) -> Enco
     cells.tally.excluded[EMPTY] += piece.empty_rows
     if piece.ragged_rows:
         cells.tally.ragged[piece.origin] = piece.ragged_rows
-    if scope.outcome:
+    if len(layout.needed) > 1:  # With one column, an empty row is a missing value.
         cells.narrow(~cells.empty_rows(), EMPTY)
+    if scope.outcome:
         for rule in layout.spec.filter:
             cells.narrow(_passes(cells, rule), f"Fails the rule: {rule.describe()}")
     if scope.only is not None or scope.left_out:

@@ -1,7 +1,10 @@
 """The errors and warnings that users see, and helpers to word them."""
 
 import difflib
+import errno
 from collections.abc import Iterable
+
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class TvcoxError(Exception):

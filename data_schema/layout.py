@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from .coding import Coding
 from .errors import InputError, refuse_all
-from .readers import ReadOptions, find_column
+from .readers import ReadOptions, Source, find_column
 from .spec import ColumnRule, Spec
 
 
@@ -41,9 +41,10 @@ def read_options(spec: Spec) -> ReadOptions:
 
 
 def match_columns(
-    spec: Spec, columns: Sequence[str], coding: Coding | None = None, outcome: bool = True
+    spec: Spec, source: Source, coding: Coding | None = None, outcome: bool = True
 ) -> Layout:
     """`coding` fixes the covariates and their kinds. New patients have no `outcome`."""
+    columns = source.columns
     roles = [(r, name) for r, name in spec.roles() if outcome or r in ("center", "offset")]
     filters = [rule.column for rule in spec.filter] if outcome else []
     named = [column.name for column in coding.covariates] if coding else spec.covariates
@@ -78,6 +79,7 @@ def match_columns(
         categorical = {covariate_at[place[name]] for name in spec.categorical}
         categorical |= {name for name in named if rules.get(name, _NO_RULE).makes_category}
         numeric = {name for name in named if rules.get(name, _NO_RULE).type == "number"}
+        categorical |= {n for n in named if columns[place[n]] in source.categories} - numeric
     refuse_all(
         [
             f"Column {name!r} has the missing policy 'level', which suits only a covariate. "

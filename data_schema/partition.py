@@ -81,7 +81,10 @@ class PartitionWriter:
 
 
 class Partition:
-    """A memory-mapped partition. Call `release` after reading: mapped pages count as memory."""
+    """Each array is mapped on request, for as long as the caller holds it.
+
+    A lasting map would hold a file descriptor, and its pages would count as a worker's memory.
+    """
 
     def __init__(self, path: str | Path) -> None:
         with open(path, "rb") as file:
@@ -89,11 +92,10 @@ class Partition:
                 raise DamagedPartitionError(f"{path} is not a partition.")
             length = int.from_bytes(file.read(8), "little")
             header = json.loads(file.read(length))
-            self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         if header["version"] > PARTITION_VERSION:
             raise InputError(f"{path} was written by a newer tvcox. Upgrade tvcox to read it.")
         self._base = _aligned(len(MAGIC) + 8 + length)
-        self._arrays = header["arrays"]
+        self._path, self._arrays = path, header["arrays"]
         self.centers: list[str] = header["centers"]
         self.real_terms = np.array(header["real_terms"], np.int64)
         self.bit_terms = np.array(header["bit_terms"], np.int64)
@@ -102,14 +104,16 @@ class Partition:
     def __getitem__(self, name: str) -> np.ndarray:
         entry = self._arrays[name]
         count, start = math.prod(entry["shape"]), self._base + entry["offset"]
-        return np.frombuffer(self._map, entry["dtype"], count, start).reshape(entry["shape"])
+        skipped = start % mmap.ALLOCATIONGRANULARITY
+        content: bytes | memoryview = b""
+        if size := count * np.dtype(entry["dtype"]).itemsize:
+            with open(self._path, "rb", buffering=0) as file:
+                window = {"access": mmap.ACCESS_READ, "offset": start - skipped}
+                content = memoryview(mmap.mmap(file.fileno(), skipped + size, **window))[skipped:]
+        return np.frombuffer(content, entry["dtype"]).reshape(entry["shape"])
 
     def get(self, name: str) -> np.ndarray | None:
         return self[name] if name in self._arrays else None
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
-
-    def release(self) -> None:
-        if hasattr(mmap, "MADV_DONTNEED"):
-            self._map.madvise(mmap.MADV_DONTNEED)

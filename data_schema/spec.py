@@ -10,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 TimeUnit = Literal["days", "weeks", "months", "years"]
 WHERE_KEYS = ("workers", "memory_limit", "cluster", "tls_ca_file", "tls_cert", "tls_key")
 """Keys that say where a run happens, and cannot change its answer."""
+READING_KEYS = ("delimiter", "decimal", "date_order", "encoding", "sheet")
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
 

@@ -22,6 +22,7 @@ from .tally import ColumnTally, Reading, Tally
 ID_NAME = re.compile(r"(.*[_ .])?(id|mrn|ssn|seqno|pt_code|id_code)|(pat(ient)?|subject|p)id", re.I)
 _FAULTS = {
     "missing": "is missing in {rows}. Fill them in, or leave them out with --missing drop.",
+    "missing for prediction": "is missing in {rows}. Fill them in, or remove those rows.",
     "word": "holds numbers, but has other text in {rows}. Correct it, declare it with "
     "--missing-codes, or name the column in --categorical if it holds categories.",
     "infinite": "is infinite, or beyond 1e100, in {rows}. Correct them or leave them empty.",
@@ -102,7 +103,8 @@ def refuse_faults(tally: Tally, layout: Layout, prefers_comma: bool, outcome: bo
         problems += settle_date_order(_evidence(tally, "date"))[1]
     for (fault, name), found in tally.findings.items():
         rows = f"{counted(found.count, 'row')} (first: data row {found.row:,} of {found.origin})"
-        problems.append(f"Column {name!r} {_FAULTS[fault].format(rows=rows)}")
+        template = _FAULTS[fault if outcome or fault != "missing" else "missing for prediction"]
+        problems.append(f"Column {name!r} {template.format(rows=rows)}")
     if outcome and spec.event:
         problems += _event_problems(tally, layout)
     refuse_all(problems, most=40)

@@ -94,6 +94,7 @@ class Fitting:
             self._kept_basis(previous) if previous and keep_basis else self._new_basis(objective)
         )
         objective, goal = replace(objective, basis=basis), self.goal
+        self.notices += _idle_options(spec, objective)
         if spec.stop == "cv":
             steps = self._choose("steps", cross_validation.score_steps, objective, goal)
             goal = replace(goal, max_steps=int(steps))
@@ -182,6 +183,22 @@ class Fitting:
             )
         observe, runaway = self._observer("Smoothing"), bool(fit.runaway.any())
         return fit_smoothed(objective, fit.goal, fit.plain, penalty, choice, runaway, observe)
+
+
+def _idle_options(spec: Spec, objective: Objective) -> list[str]:
+    """Scripts may pass one set of options to several fits, so these are said, not refused."""
+    constant = not objective.blocks.varies.any()
+    idle = {
+        "with --solver newton": ["nu", "eta"] * (spec.solver == "newton"),
+        "without cross-validation": ["folds"] * ("cv" not in (spec.basis, spec.stop, spec.smooth)),
+        "when every term is constant": ["smooth", "knots", "degree"] * constant,
+    }
+    return [
+        f"--{name} has no effect {when}."
+        for when, names in idle.items()
+        for name in names
+        if getattr(spec, name) != Spec.model_fields[name].default
+    ]
 
 
 def _warm_start(

@@ -1,7 +1,7 @@
 """Survival of new patients, and the partial likelihood of new data, under a fitted model."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from ..data_schema.partition import Partition
 from ..data_schema.readers import ReadOptions, Source
 from ..data_schema.scan import scan
 from ..data_schema.spec import Spec
+from ..tasks.context import describe_centers
 from ..tasks.likelihood import Request, evaluate
 from ..tasks.survival import Patients, SurvivalRequest, cumulative_hazards
 from .dataset import list_parts
@@ -42,7 +43,12 @@ def _light_demand(results: Results) -> Demand:
 
 
 def predict_survival(
-    study: Study, results: Results, spec: Spec, data: Any, client: Any = None
+    study: Study,
+    results: Results,
+    spec: Spec,
+    data: Any,
+    warn: Callable[[str], None],
+    client: Any = None,
 ) -> Iterator[pd.DataFrame]:
     """One frame for each chunk of `data`, with a row for each patient and time.
 
@@ -60,7 +66,7 @@ def predict_survival(
     spec = spec.model_copy(update={"missing": "error", "columns": rules})
     expected = (*spec.center, *(column.name for column in coding.covariates))
     source = Source(data, ReadOptions(expected, spec.delimiter, spec.encoding, spec.sheet))
-    layout, scope = match_columns(spec, source.columns, coding, outcome=False), Scope(outcome=False)
+    layout, scope = match_columns(spec, source, coding, outcome=False), Scope(outcome=False)
     scanned = scan(source, layout, scope, lambda encoded: None)
     if not scanned.tally.rows_kept:
         raise InputError("The new data has no rows. Check the file.")
@@ -73,7 +79,18 @@ def predict_survival(
             + suggestion(unknown[0], manifest.centers)
         )
     study.require_intact(manifest.model_copy(update={"centers": _sharing_files(results, centers)}))
-    _require_follow_up(study, results, centers, times)
+    if times[-1] > (last := results.summary["last_time"]) * (1 + TIME_TOLERANCE):
+        raise InputError(
+            f"The time {times[-1]:g} is past the end of follow-up, where nothing is known of the "
+            f"hazard. Ask for times up to {last:g}."
+        )
+    ends = _follow_up_ends(study, results, centers)
+    if short := [name for name in centers if times[-1] > ends[name]]:
+        warn(
+            f"The time {times[-1]:g} is past the end of follow-up in {describe_centers(short)}. "
+            "Survival is held at its last value there, so it is too high; those predictions are "
+            "marked as not supported."
+        )
 
     covariance = results.arrays["covariance"]
     place = results.blocks.place.ravel()
@@ -90,8 +107,9 @@ def predict_survival(
         for chunk in source.chunks(layout.needed):
             encoded = encode(chunk(), layout, scanned.reading, scope)
             if len(encoded.keep):
-                yield _predict_chunk(study, results, executor, request, encoded, done)
-            done += len(encoded.keep)
+                frame = _predict_chunk(study, results, executor, request, encoded, done)
+                yield frame.assign(supported=frame["time"] <= frame["center"].map(ends))
+            done += encoded.tally.rows_read
 
 
 def write_predictions(frames: Iterator[pd.DataFrame], path: Path) -> int:
@@ -121,21 +139,14 @@ def _sharing_files(results: Results, centers: list[str]) -> dict:
     return {name: center for name, center in known.items() if center.partition in files}
 
 
-def _require_follow_up(
-    study: Study, results: Results, centers: list[str], times: np.ndarray
-) -> None:
-    known = results.manifest.centers
-    ends: dict[str, float] = {}
+def _follow_up_ends(study: Study, results: Results, centers: list[str]) -> dict[str, float]:
+    known, asked, ends = results.manifest.centers, set(centers), {}
     for file, names in results.manifest.partitions().items():
-        if wanted := set(names).intersection(centers):
+        if wanted := asked.intersection(names):
             stored = Partition(study.partitions / file)
-            ends |= {n: stored["time"][stored["starts"][known[n].place + 1] - 1] for n in wanted}
-    if short := sorted(n for n, end in ends.items() if times[-1] > end * (1 + TIME_TOLERANCE)):
-        where = f" in center {listed(short)}" if results.spec.center else ""
-        raise InputError(
-            f"The time {times[-1]:g} is past the end of follow-up{where}, where nothing is known "
-            f"of the hazard. Ask for times up to {min(ends.values()):g}."
-        )
+            last = stored["time"][stored["starts"][1:] - 1] * (1 + TIME_TOLERANCE)
+            ends.update({name: float(last[known[name].place]) for name in wanted})
+    return ends
 
 
 def _predict_chunk(
@@ -164,7 +175,7 @@ def _predict_chunk(
     for rows, values in executor.map(cumulative_hazards, groups, request):
         out[:, rows] = values
     if not np.isfinite(hazard).all():
-        row = before + int(np.argmin(np.isfinite(hazard).all(axis=1))) + 1
+        row = before + encoded.rows[np.argmin(np.isfinite(hazard).all(axis=1))] + 1
         raise InputError(
             f"The hazard of data row {row:,} is too large to represent. Check its values and "
             "their units against the study's."
@@ -182,7 +193,7 @@ def _predict_chunk(
         }
     return pd.DataFrame(
         {
-            "row": np.repeat(before + 1 + np.arange(len(X)), len(times)),
+            "row": np.repeat(before + 1 + encoded.rows, len(times)),
             "center": np.repeat(np.array(names, object)[which], len(times)),
             "time": np.tile(times, len(X)),
         }

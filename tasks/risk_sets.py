@@ -98,7 +98,6 @@ class RiskSets:
         self.tiles = tiles(len(first), self.n_terms)
         self.means = np.array(stored["means"])
         self._located: tuple[object, Events, np.ndarray] | None = None
-        stored.release()
 
     @cached_property
     def count(self) -> np.ndarray:
@@ -150,13 +149,12 @@ def expand(
     stored: Partition, rows: np.ndarray, centers: np.ndarray, means: np.ndarray
 ) -> np.ndarray:
     out = np.empty((len(rows), stored.n_terms))
-    arrays = (stored["reals"], stored["bits"], stored.real_terms, stored.bit_terms, means)
     # Reading a row maps its neighbours too, so scattered rows go a few at a time.
     scattered = len(rows) > 0 and np.ptp(rows) > 8 * tile_rows(stored.n_terms)
     step = 512 if scattered else max(1, len(rows))
     for lo in range(0, len(rows), step):
+        arrays = (stored["reals"], stored["bits"], stored.real_terms, stored.bit_terms, means)
         expand_rows(*arrays, rows[lo : lo + step], centers[lo : lo + step], out[lo : lo + step])
-        stored.release()
     return out
 
 

@@ -40,7 +40,6 @@ def tile_subjects(parts: Sequence[Part], context: Context, _: None) -> list[np.n
             sets = prepare(part, context)
             subjects = sets.stored["subject"]
             found += [np.unique(subjects[sets.stored_row[lo:hi]]) for lo, hi in sets.tiles]
-            sets.stored.release()
     return found
 
 

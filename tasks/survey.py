@@ -29,7 +29,6 @@ def survey(parts: Sequence[Part], context: Context, request: SurveyRequest) -> T
             found = totals.by_center[part.path] = _event_facts(sets)
             if len(sets.times):
                 found |= _add_spread(sets, totals.sums)
-            sets.stored.release()
     return totals
 
 

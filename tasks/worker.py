@@ -19,9 +19,9 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> Any:
-    """A context manager. Tasks are the unit of parallelism, and one thread repeats exactly."""
-    return _controller().limit(limits=1)
+def blas_threads(count: int) -> Any:
+    """A context manager. A task gets one thread, because tasks are the unit of parallelism."""
+    return _controller().limit(limits=count)
 
 
 def run_task(
@@ -30,7 +30,7 @@ def run_task(
     """Returns a failure and does not raise it, because Dask would log the task's arguments."""
     if version != VERSION:
         return TvcoxError(f"A worker runs tvcox {VERSION}, but the driver runs {version}.")
-    one_blas_thread()  # Left in force: a worker's threads would undo each other's restoring.
+    blas_threads(1)  # Left in force: a worker's threads would undo each other's restoring.
     try:
         return task(items, context, request)
     except TvcoxError as error:

@@ -106,3 +106,10 @@ def test_layers_are_one_way():
                     top = (node.module or "").split(".")[0]
                     assert top != "tvcox", path
                     assert node.level < depth or top in below, path
+
+
+def test_an_option_without_effect_is_said():
+    assert (
+        "--eta has no effect with --solver newton."
+        in fit(simulated(), solver="newton", eta=1).warnings_
+    )

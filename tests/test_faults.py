@@ -147,3 +147,19 @@ def test_a_stopped_driver_leaves_no_workers(cli, data, stop):
     )
     cli("resume", "s", "--workers", 0)
     assert summary("s")["converged"]
+
+
+def test_a_refused_resume_keeps_the_checkpoint(cli, data):
+    killed_at("fitting", *FIT, "--out", "s")
+    cli("resume", "s", "--memory-limit", "1MiB", code=2)
+    assert Path("s/pending/checkpoint.npz").exists()
+    cli("resume", "s")
+
+
+def test_many_partitions_need_few_open_files(cli):
+    simulated(6000, 64).to_parquet("data.parquet")
+    few = (40, 40)
+    options = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_NOFILE, few)}
+    process = start(*FIT, "--stop", "cv", "--max-steps", 5, "--out", "s", **options)
+    error = process.communicate()[1]
+    assert process.returncode == 0, error

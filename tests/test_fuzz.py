@@ -92,7 +92,7 @@ def test_a_mangled_file_is_read_whole_or_refused_with_a_reason(tmp_path, edits):
     spec = build_spec(ROLES | {"missing": "drop"})
     try:
         source = Source(path, read_options(spec))
-        tally = scan(source, match_columns(spec, source.columns), Scope(), lambda _: None).tally
+        tally = scan(source, match_columns(spec, source), Scope(), lambda _: None).tally
     except InputError as error:
         assert base.UNREADABLE not in str(error), content
     else:

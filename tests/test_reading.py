@@ -266,3 +266,16 @@ def test_bad_input_exits_2_and_leaves_no_study(cli):
     assert "Traceback" not in cli("fit", "d.csv", *FLAGS, "--out", "s", code=2).err
     assert "No data file" in cli("fit", "nowhere.csv", *FLAGS, "--out", "s", code=2).err
     assert [path.name for path in Path().iterdir()] == ["d.csv"]
+
+
+def test_pandas_categories_are_categories(tmp_path):
+    frame = simulated().assign(stage=lambda f: pd.Categorical(f.index % 3 + 1))
+    frame.to_parquet(tmp_path / "d.parquet")
+    for data in (frame, tmp_path / "d.parquet"):
+        assert read(data).coding.covariates[-1].levels == ["1", "2", "3"]
+
+
+def test_a_study_inside_the_data_folder_is_not_read_as_data(cli):
+    CLEAN.to_csv("d.csv", index=False)
+    cli("fit", ".", *FLAGS, "--out", "s")
+    assert "unchanged" in cli("refresh", "s").out

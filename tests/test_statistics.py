@@ -8,7 +8,7 @@ from brute_force import brute_force, spline
 from scipy.stats import false_discovery_control
 from support import fit, simulated
 
-from tvcox import InputError
+from tvcox import InputError, TvcoxWarning
 from tvcox.pipeline.inference.wald import benjamini_hochberg, holm
 from tvcox.pipeline.simulation import KIDNEY_VARYING, Simulation
 from tvcox.pipeline.solvers.smoothing import roughness
@@ -221,3 +221,12 @@ def test_predictions_refuse_what_the_model_cannot_know(change, times, message):
     frame = simulated().assign(group=lambda f: np.where(f.index % 2, "a", "b"))
     with pytest.raises(InputError, match=message):
         fit(frame, missing="drop").predict_survival(frame.head(3).assign(**change), times)
+
+
+def test_a_time_past_one_centers_follow_up_is_marked():
+    frame = simulated()
+    frame.loc[frame.center == "C1", "time"] *= 0.3
+    new = frame.groupby("center").head(1).sort_values("center")[:2]
+    with pytest.warns(TvcoxWarning, match="past the end of follow-up in center 'C1'"):
+        found = fit(frame).predict_survival(new, [0.5, 2])
+    assert list(found.supported) == [True, False, True, True]

@@ -27,6 +27,9 @@ Data = Annotated[
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A TOML study file; flags override it.")
 ]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Fit anew in an existing study, keeping its history.")
+]
 _DEMO_TITLE = "Graft survival in a synthetic kidney registry"
 
 
@@ -62,6 +65,7 @@ def demo(
     out: Annotated[
         Path | None, typer.Option(metavar="STUDY", help="Default: a new tvcox-demo folder.")
     ] = None,
+    overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
     """Fit a synthetic kidney registry on a local Dask cluster."""
@@ -76,7 +80,7 @@ def demo(
         options["workers"] = options["workers"] or 2
     keys = {"time": "time", "event": "event", "center": "center", "time_unit": "days"}
     spec = build_spec(options | keys | {"title": _DEMO_TITLE})
-    data = Study.create(study, overwrite=False).path / "synthetic-kidney.parquet"
+    data = Study.create(study, overwrite).path / "synthetic-kidney.parquet"
     Simulation("kidney", 60_000, 60, unevenness=0.8).write(data)
     _carry_out(study, lambda session: fit_study(data, spec, study, True, session))
 
@@ -89,10 +93,7 @@ def fit(
     ],
     data: Data = None,
     config: Config = None,
-    overwrite: Annotated[
-        bool,
-        typer.Option("--overwrite", help="Fit anew in an existing study, keeping its history."),
-    ] = False,
+    overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
     """Validate, partition, fit, test, and write results.

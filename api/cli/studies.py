@@ -1,6 +1,7 @@
 """Commands that use a stored study."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -45,9 +46,11 @@ def predict(
 
     if out.exists() and Path(newdata).exists() and out.samefile(newdata):
         raise InputError("--out would overwrite the new data. Choose another file.")
-    rows = write_predictions(
-        predict_survival(*_open(study, options | {"times": times}), newdata), out
+    opened, warn = (
+        _open(study, options | {"times": times}),
+        partial(output.complain, kind="Warning"),
     )
+    rows = write_predictions(predict_survival(*opened, newdata, warn), out)
     output.say(f"Wrote {counted(rows, 'prediction')} to {out}.")
 
 

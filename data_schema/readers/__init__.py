@@ -27,11 +27,13 @@ def source_files(location: str | os.PathLike[str]) -> list[Path]:
     if path.is_file():
         return [path]
     if path.is_dir():
+        studies = {marker.parent for marker in path.rglob("study.json")} - {path}
         found = [
             file
             for file in path.rglob("*")
             if not any(part.startswith((".", "_", "~$")) for part in file.relative_to(path).parts)
             and file.suffix.lower() not in _COMPANIONS
+            and not studies.intersection(file.parents)
             and file.stem.upper() != "README"
         ]
     elif path.exists():
@@ -70,7 +72,7 @@ class Source:
             self._readers = [_open(file, options, root) for file in files]
         else:
             self._readers = [FrameReader(data)]
-        self.columns = self._readers[0].columns
+        self.columns, self.categories = self._readers[0].columns, self._readers[0].categories
         self.prefers_decimal_comma = any(r.prefers_decimal_comma for r in self._readers)
 
     @property

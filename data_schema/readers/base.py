@@ -12,7 +12,7 @@ from unicodedata import normalize
 
 import pyarrow as pa
 
-from ..errors import InputError, TvcoxError, listed, suggestion
+from ..errors import DISK_FULL, InputError, TvcoxError, listed, suggestion
 from ..limits import MAX_COLUMNS
 
 CHUNK_CELLS = 2**21
@@ -50,6 +50,8 @@ class Reader:
         self.name = str(name)
         self.columns: list[str] = []
         self.notices: set[str] = set()
+        self.categories: set[str] = set()
+        """Columns that the source itself marks as categorical."""
 
     def set_columns(self, names: Sequence[object]) -> None:
         if len(names) > MAX_COLUMNS:
@@ -113,6 +115,8 @@ def guarded(origin: object) -> Iterator[None]:
     except UnicodeError:
         raise InputError(f"Cannot decode {origin}. Give its encoding with --encoding.") from None
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in DISK_FULL:
+            raise
         cut_short = isinstance(error, EOFError | zlib.error | LZMAError)
         cause = "truncated or damaged" if cut_short else UNREADABLE
         raise InputError(

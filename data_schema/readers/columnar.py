@@ -19,7 +19,10 @@ class ParquetReader(Reader):
         import pyarrow.parquet as pq
 
         super().__init__(path)
-        self._stored = pq.read_schema(path).names
+        schema = pq.read_schema(path)
+        self._stored = schema.names
+        from_pandas = (schema.pandas_metadata or {}).get("columns", [])
+        self.categories = {c["name"] for c in from_pandas if c["pandas_type"] == "categorical"}
         folders = path.relative_to(root).parts[:-1] if root else ()
         pairs = [folder.split("=", 1) for folder in folders if "=" in folder]
         self._from_path = [
@@ -54,6 +57,8 @@ class FrameReader(Reader):
             )
         self._frame = frame
         self.set_columns(list(frame.columns))
+        kinds = zip(self.columns, frame.dtypes, strict=True)
+        self.categories = {name for name, kind in kinds if str(kind) == "category"}
 
     def chunks(self, places: list[int]) -> Iterator[Chunk]:
         frame, step = self._frame.iloc[:, places], chunk_rows(len(places))

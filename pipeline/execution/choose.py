@@ -8,7 +8,7 @@ from typing import Any
 
 from ...data_schema.errors import InputError
 from ...data_schema.spec import Spec
-from ...tasks.worker import one_blas_thread
+from ...tasks.worker import blas_threads
 from .executor import Executor, InProcess
 from .resources import PROCESS_BYTES, Demand, Resources, cache_bytes, usable_cores
 
@@ -40,9 +40,13 @@ def open_executor(
 ) -> Iterator[Executor]:
     """`folder` holds the partitions; `cells` is rows times terms."""
     with ExitStack() as stack:
-        stack.enter_context(one_blas_thread())
         executor = _start(stack, spec, folder, demand, cells, client)
         stack.callback(executor.close)
+        # Workers idle while the driver factorises, so it may use their cores.
+        shares_threads = isinstance(executor, InProcess) or demand.n_coefficients < 600
+        stack.enter_context(
+            blas_threads(1 if shares_threads else Resources.of(spec).driver_threads)
+        )
         yield executor
 
 

@@ -88,7 +88,7 @@ def driver_job(cluster: ClusterFile, arguments: list[str], folder: Path) -> tupl
     job = _job(cluster, options, "", "tvcox-driver")
     python = options.get("python") or sys.executable
     lines = [
-        job.shebang,
+        str(job.shebang),
         str(job.job_header),
         "",
         *_list(options, "job_script_prologue"),

@@ -93,7 +93,7 @@ def read_release(
 ) -> Iterator[Release]:
     """Validates every row before it yields. `coding` is that of an earlier release."""
     source = Source(data, read_options(spec))
-    layout = match_columns(spec, source.columns, coding)
+    layout = match_columns(spec, source, coding)
     if coding is None and spec.covariates is None:
         source.require_same_columns()
     check_layout(layout)

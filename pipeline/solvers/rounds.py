@@ -10,7 +10,7 @@ from .wall import LONGEST_STEP, with_wall
 MAX_PASSES = 400
 _ROUND_FALL = 50
 _SHORT_ROUND_FALL = 4
-_SHRINKAGE = 0.3  # Of a sampled coupling, toward the one before it.
+_PRIOR_EVENTS = 9  # For each coefficient: the weight of the earlier coupling against a sample.
 _POOR_RATIO = 0.3
 _SAMPLED_EVENTS_PER_COEFFICIENT = 10
 _INFORMATION, _FINAL = Want(information=True), Want(information=True, final=True)
@@ -56,12 +56,11 @@ class Rounds:
 
     def _start(self, information: np.ndarray | None) -> None:
         state, objective = self.state, self.objective
-        sampled_events = objective.eta * len(objective.data.event_times)
         state.sampling = (
             self.goal.solver == "mmsa"
             and objective.eta < 1
             and not state.warm
-            and sampled_events >= _SAMPLED_EVENTS_PER_COEFFICIENT * self.blocks.size
+            and self._sample_size >= _SAMPLED_EVENTS_PER_COEFFICIENT
         )
         want = _INFORMATION
         if state.sampling:
@@ -74,6 +73,11 @@ class Rounds:
         if not state.warm:
             state.first_statistic = self.model.statistics(state.gradient)
         self.observe(state)
+
+    @property
+    def _sample_size(self) -> float:
+        """Sampled events for each coefficient."""
+        return self.objective.eta * len(self.objective.data.event_times) / self.blocks.size
 
     @property
     def _always_exact(self) -> bool:
@@ -115,7 +119,9 @@ class Rounds:
             state.sampling, state.stale = False, 0
             return
         if found.sampled is not None:
-            model.set_information(found.sampled, _SHRINKAGE)
+            model.set_information(
+                found.sampled, _PRIOR_EVENTS / (_PRIOR_EVENTS + self._sample_size)
+            )
             state.samples += 1
         if found.blocks is not None:
             model.set_blocks(found.blocks)
@@ -175,6 +181,8 @@ class Rounds:
         if state.warm:
             return max(state.decrement * 1e-6, min(state.decrement / _ROUND_FALL, tol / 100))
         target = state.decrement / _ROUND_FALL
+        if state.samples and state.sampling and self._sample_size > 100:
+            target /= 10  # So large a sample is nearly exact, and passes are dear.
         return min(target, tol / 20) if target < 3 * tol else target
 
     def _plan(self) -> tuple[np.ndarray, int, float]:

@@ -1,6 +1,5 @@
 """Carries a run from request to published results, so that it can stop anywhere and resume."""
 
-import errno
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from ...data_schema.errors import (
+    DISK_FULL,
     DamagedPartitionError,
     InputError,
     NotConvergedError,
     TvcoxError,
 )
-from ...data_schema.spec import WHERE_KEYS, Spec
+from ...data_schema.spec import READING_KEYS, WHERE_KEYS, Spec
 from ...data_schema.study_file import respecify
 from ..checkpoint import Checkpoints
 from ..dataset import survey_dataset
@@ -29,8 +29,6 @@ from .journal import Journal, next_run
 from .planning import Planner
 from .request import Plan, RunRequest
 from .store import Study
-
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass
@@ -105,10 +103,10 @@ def resume_study(
 
 
 def _run(study: Study, request: RunRequest, session: Session, data: Any = None) -> Results | None:
-    journal = None
+    journal, resumed = None, bool(request.run)
     try:
         study.make_folders()
-        if request.run:
+        if resumed:
             kept = [f.name for f in study.pending.glob("*") if f.suffix in (".json", ".npz")]
             study.clear_pending(keep=tuple(kept))
         else:
@@ -119,10 +117,11 @@ def _run(study: Study, request: RunRequest, session: Session, data: Any = None) 
     except (InputError, NotConvergedError, DamagedPartitionError) as error:
         if journal:
             journal.end("refused", str(error))
-        _tidy(study)
+        if not resumed or isinstance(error, NotConvergedError):  # Keep the work already done.
+            _tidy(study)
         raise
     except BaseException as error:
-        if isinstance(error, OSError) and error.errno in _FULL:
+        if isinstance(error, OSError) and error.errno in DISK_FULL:
             study.clear_pending(
                 keep=("request.json", "plan.json", "manifest.json", "checkpoint.npz")
             )
@@ -228,6 +227,8 @@ def _fit(
     checkpoints: Checkpoints,
 ) -> Results:
     spec, manifest = request.spec, plan.manifest
+    if previous and request.command == "rerun":  # A correction's format is not the source's.
+        spec = spec.model_copy(update=previous.spec.model_dump(include=set(READING_KEYS)))
     demand = estimate_demand(spec, manifest)
     # Until its first refresh a study has no releases to compare, so a rerun equals a fresh fit.
     keep_basis = previous is not None and (
