@@ -110,13 +110,20 @@ def _estimator_seconds(simulation: Simulation) -> float:
 
 
 def peers() -> None:
-    """A peer's time is its fitting call alone; ours is the whole process unless marked."""
-    cases = [
-        ("surtvep", Simulation("1", 20_000, 17, 164), False),
+    _race(
         ("surtvep", Simulation("1", 40_000, 1, 20), False),
         ("surtvep", Simulation("1", 10_000, 10, 20), True),
-        ("tt", Simulation("1", 5_000, 10, 10), True),
-    ]
+        ("tt", Simulation("1", 2_000, 10, 10), True),
+    )
+
+
+def wide_peer() -> None:
+    """Apart from the others, because the peer takes over ten minutes."""
+    _race(("surtvep", Simulation("1", 20_000, 17, 164), False))
+
+
+def _race(*cases: tuple[str, Simulation, bool]) -> None:
+    """A peer's time is its fitting call alone; ours is the whole process unless marked."""
     rows = []
     for peer, simulation, call_alone in cases:
         run = best_of_two(simulation)
@@ -241,7 +248,9 @@ def choices() -> None:
     show(rows, "Cross-validation and robust variance at registry size")
 
 
-CASES = {c.__name__: c for c in (registry, refresh, peers, scaling, memory, passes, choices)}
+CASES = {
+    c.__name__: c for c in (registry, refresh, peers, wide_peer, scaling, memory, passes, choices)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

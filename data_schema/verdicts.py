@@ -209,6 +209,17 @@ def refuse_unknown_levels(tally: Tally, coding: Coding, remedy: str) -> None:
     refuse_all(problems)
 
 
+def refuse_vanished_levels(tally: Tally, coding: Coding) -> None:
+    refuse_all(
+        [
+            f"Column {column.name!r} no longer has the level {listed(gone)}. If that is intended, "
+            "refresh with --new-levels."
+            for column in coding.covariates
+            if (gone := [v for v in column.levels or () if v not in tally.levels_kept[column.name]])
+        ]
+    )
+
+
 def looks_like_codes(seen: ColumnTally) -> bool:
     return seen.kind == "number" and seen.whole and 2 <= seen.high - seen.low <= 9
 

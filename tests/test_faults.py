@@ -133,15 +133,20 @@ def test_killed_workers_change_nothing_and_only_loopback_listens(cli, data):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_driver_leaves_no_workers(cli, data, stop):
     process = start(
-        *SLOW, "--out", "s", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        *SLOW,
+        "--out",
+        "s",
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     wait_for(Path("s/pending/checkpoint.npz").exists, process)
     workers = workers_of(process)
-    os.kill(process.pid, stop)
+    (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)  # As a terminal does.
     error = process.communicate()[1]
     if stop != signal.SIGKILL:
         assert process.returncode == 1
         assert "tvcox resume" in error
+        assert "KeyboardInterrupt" not in error
     wait_for(
         lambda: not any(w.is_running() and w.status() != "zombie" for w in workers), seconds=30
     )

@@ -102,8 +102,9 @@ def test_longer_follow_up_is_handled_and_said(cli, study):
             "--new-levels",
         ),
         (FRAME[:1500].to_csv(index=False), "sharp drop", "--accept-changes"),
+        (FRAME.assign(group="a").to_csv(index=False), "no longer has the level 'b'", None),
     ],
-    ids=["column", "truncated", "level", "drop"],
+    ids=["column", "truncated", "level", "drop", "vanished level"],
 )
 def test_a_broken_release_is_never_published(cli, study, content, message, remedy):
     before, files = snapshot(study / "results"), snapshot(study / "partitions")

@@ -123,3 +123,21 @@ def test_164_terms_sort_search_and_print_in_chromium(tmp_path):
         "x164",
     ]
     assert seen["charts"] == 6
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--basis", 1],
+        ["--degree", 0, "--basis", 3, "--smooth", "auto"],
+        ["--stop", "cv", "--hide-small-counts"],
+        ["--solver", "mmsa-stepwise", "--covariance", "block", "--stop", "paper"],
+    ],
+)
+def test_every_kind_of_fit_has_a_report_and_a_plot(cli, options):
+    simulated(400, 1).to_csv("d.csv", index=False)
+    cli("fit", "d.csv", *FLAGS, *options, "--out", "s")
+    page = Path("s/results/report.html").read_text("utf-8")
+    assert page.count("<figure") == 3
+    assert not re.search(r"\b(nan|inf|None)\b", re.sub(r'data-value="nan"|<p>None', "", page))
+    cli("plot", "s", "--out", "p.png")

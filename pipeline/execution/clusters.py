@@ -72,6 +72,7 @@ def start_local(
         security=security,
         scheduler_kwargs=dict(_LOOPBACK_HTTP),
         worker_dashboard_address=None,
+        preload=[f"{__package__}.local_worker"],
         local_directory=scratch,
         silence_logs=logging.WARNING if os.environ.get("TVCOX_DEBUG") else logging.CRITICAL,
     )

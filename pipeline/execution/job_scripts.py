@@ -86,9 +86,9 @@ def driver_job(cluster: ClusterFile, arguments: list[str], folder: Path) -> tupl
         options.pop(key, None)
     options |= cluster.driver
     job = _job(cluster, options, "", "tvcox-driver")
-    python = options.get("python") or sys.executable
+    python = str(options.get("python") or sys.executable)
     lines = [
-        str(job.shebang),
+        job.shebang,
         str(job.job_header),
         "",
         *_list(options, "job_script_prologue"),

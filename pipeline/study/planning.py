@@ -10,6 +10,7 @@ from ...data_schema.cohort import LEFT_OUT, Scope
 from ...data_schema.errors import InputError, listed, suggestion
 from ...data_schema.layout import Layout
 from ...data_schema.manifest import Manifest
+from ...data_schema.verdicts import refuse_vanished_levels
 from ...tasks.context import describe_centers
 from ..execution.resources import Resources
 from ..fitting import demand_of, estimate_demand
@@ -83,6 +84,7 @@ class Planner:
             if not any(changes.values()) and not must_refit:
                 return None
             notices += self._judge_losses(old, new, changes["removed"])
+            refuse_vanished_levels(release.tally, new.coding)
             rebuilt = set(new.centers if recoded else changes["added"] + changes["changed"])
             rebuilt |= damaged & new.centers.keys()
             for name in new.centers.keys() - rebuilt:

@@ -1,0 +1,8 @@
+"""Dask loads this into each worker of a local cluster."""
+
+import signal
+
+
+def dask_setup(_: object) -> None:
+    """Ctrl-C reaches the whole process group. The driver hears it, and stops workers in order."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
