@@ -186,7 +186,7 @@ def _p_values(simulation: Simulation) -> list[float]:
 
 
 def figure5(_: int) -> None:
-    gammas, count, rates = (0.0, 0.25, 0.5, 1.0, 2.0, 3.0), 500, []
+    gammas, count, rates = (0.0, 0.25, 0.5, 1.0, 2.0, 3.0), 250, []
     for gamma in gammas:
         simulations = [Simulation("3", 1000, 1, 2, gamma, seed=seed) for seed in range(count)]
         p_values = np.array(in_parallel(_p_values, simulations))
