@@ -68,7 +68,7 @@ def _errors(simulation: Simulation) -> dict[str, float]:
 def smoothing() -> None:
     rows = []
     for count, P in ((10_000, 5), (10_000, 20), (10_000, 50), (1000, 5), (1000, 20)):
-        simulations = [Simulation("2", count, count // 1000, P, seed=seed) for seed in range(100)]
+        simulations = [Simulation("2", count, count // 1000, P, seed=seed) for seed in range(40)]
         found = pd.DataFrame(in_parallel(_errors, simulations))
         rows.append(
             {
@@ -81,7 +81,7 @@ def smoothing() -> None:
                 "Ratio on (0, 2.5)": found["auto early"].mean() / found["paper early"].mean(),
             }
         )
-    show(rows, "IMSE on (0, 3) in Setting 2, 100 replicates")
+    show(rows, "IMSE on (0, 3) in Setting 2, 40 replicates")
 
 
 if __name__ == "__main__":
