@@ -33,7 +33,7 @@ Overwrite = Annotated[
 _DEMO_TITLE = "Graft survival in a synthetic kidney registry"
 
 
-def _specify(data: str | None, config: Path | None, options: dict[str, Any]) -> tuple[str, "Spec"]:
+def specify(data: str | None, config: Path | None, options: dict[str, Any]) -> tuple[str, "Spec"]:
     from tvcox.data_schema.study_file import build_spec
 
     spec = build_spec(options | {"data": data}, config)
@@ -100,7 +100,7 @@ def fit(
 
     Example: tvcox fit registry.csv --time years --event failed --center center --out study
     """
-    data, spec = _specify(data, config, options)
+    data, spec = specify(data, config, options)
     from tvcox.pipeline.study.runs import fit_study
 
     _carry_out(out, lambda session: fit_study(data, spec, out, overwrite, session))
@@ -110,7 +110,7 @@ def fit(
 @with_options(*GROUPS)
 def check(data: Data = None, config: Config = None, **options: Any) -> None:
     """Validate only: show how each column is read, and how many rows each rule excludes."""
-    data, spec = _specify(data, config, options)
+    data, spec = specify(data, config, options)
     from tvcox.pipeline.study.check import check_data
 
     with output.shown_progress() as progress:
@@ -204,40 +204,3 @@ def resume(study: StudyPath, **options: Any) -> None:
     _carry_out(
         study, lambda session: resume_study(study, options, session), "Nothing is left to do."
     )
-
-
-@app.command(rich_help_panel="Fitting")
-def submit(
-    context: typer.Context,
-    command: Annotated[
-        list[str], typer.Argument(metavar="-- COMMAND...", help="The tvcox command to queue.")
-    ],
-    cluster: Annotated[
-        str, typer.Option(metavar="FILE", help="A cluster file, or slurm, pbs, lsf or sge.")
-    ],
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Print the job scripts; submit nothing.")
-    ] = False,
-) -> None:
-    """Queue the driver itself as a batch job, so that you can log out.
-
-    The driver then submits its workers to the same cluster, unless the command has --workers 0.
-    """
-    from tvcox.pipeline.execution.batch_queue import submit_driver
-    from tvcox.pipeline.execution.cluster_file import read_cluster_file
-
-    name, *arguments = command[1:] if command[0] == "tvcox" and command[1:] else command
-    root: Any = context.find_root()
-    if (target := root.command.get_command(root, name)) is None or name == "submit":
-        raise InputError(f"{name!r} is not a command that can be queued. Try fit or refresh.")
-    given = target.make_context(
-        name, list(arguments), parent=root
-    ).params  # Fails now, not in the queue.
-    if name in ("fit", "check"):
-        keys = {key: given[key] for group in GROUPS.values() for key in group}
-        given |= _specify(given["data"], given["config"], keys)[1].model_dump(
-            include={"workers", "cluster"}
-        )
-    if "cluster" in given and not given["cluster"] and given["workers"] not in (0, "0"):
-        arguments = ["--cluster", read_cluster_file(cluster).reference, *arguments]
-    output.say(submit_driver(cluster, [name, *arguments], dry_run))
