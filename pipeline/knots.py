@@ -18,7 +18,9 @@ def distinct(times: np.ndarray) -> np.ndarray:
 def quantile_basis(event_times: np.ndarray, size: int, degree: int) -> Basis:
     first, last = event_times[0], event_times[-1]
     knots = distinct(np.quantile(event_times, np.arange(1, size - degree) / (size - degree)))
-    inside = (knots > first * (1 + TIME_TOLERANCE)) & (knots * (1 + TIME_TOLERANCE) < last)
+    inside = knots * (1 + TIME_TOLERANCE) < last
+    if degree > 0:  # A step function's first period may hold the first event time alone.
+        inside &= knots > first * (1 + TIME_TOLERANCE)
     return Basis([first, *knots[inside], last], degree)
 
 
@@ -74,7 +76,13 @@ def choose_basis(spec: Spec, event_times: np.ndarray, n_varying: int) -> tuple[B
 
 def with_knots(knots: list[float], degree: int, event_times: np.ndarray, remedy: str) -> Basis:
     first, last = event_times[0], event_times[-1]
-    if outside := [f"{knot:g}" for knot in knots if not first < knot < last]:
+
+    def is_inside(knot: float) -> bool:
+        return knot < last and (
+            knot * (1 + TIME_TOLERANCE) >= first if degree == 0 else knot > first
+        )
+
+    if outside := [f"{knot:g}" for knot in knots if not is_inside(knot)]:
         raise InputError(
             f"The knots {', '.join(outside)} are not between the first and last event time "
             f"({first:g} and {last:g}). {remedy}"

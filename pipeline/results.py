@@ -73,6 +73,7 @@ class Results:
             "spec": self.spec.model_dump(mode="json"),
             "breaks": self.basis.breaks.tolist(),
             "degree": self.basis.degree,
+            "knot_ends_period": self.basis.knot_ends_period,
             "tables": list(self.tables),
         }
         write_json(folder / "model.json", model)
@@ -92,7 +93,7 @@ class Results:
             return cls(
                 Spec.model_validate(model["spec"]),
                 read_manifest(folder),
-                Basis(model["breaks"], model["degree"]),
+                Basis(model["breaks"], model["degree"], model.get("knot_ends_period", False)),
                 summary,
                 {name: read_csv(folder / f"{name}.csv") for name in model["tables"]},
                 arrays,

@@ -5,13 +5,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..data_schema.limits import TIME_TOLERANCE
+
 
 class Basis:
     """B(t), held at its end values outside the boundary knots."""
 
-    def __init__(self, breaks: Sequence[float] | np.ndarray, degree: int) -> None:
-        """`breaks` are the boundary knots with the interior knots between them."""
+    def __init__(
+        self, breaks: Sequence[float] | np.ndarray, degree: int, knot_ends_period: bool = True
+    ) -> None:
+        """`breaks` are the boundary knots with the interior knots between them.
+
+        The periods of a step function are (knot, next knot], as in R's survSplit. Only stored
+        results that were fitted on [knot, next knot) set `knot_ends_period` to False.
+        """
         self.breaks, self.degree = np.array(breaks, float), degree
+        self.knot_ends_period = knot_ends_period
         n_intervals, width = len(self.breaks) - 1, degree + 1
         self.size = n_intervals + degree
         self.polynomials = np.ones((n_intervals, width, width))
@@ -41,12 +50,17 @@ class Basis:
         self.pair_sums[self.pairs.T, np.arange(len(pairs))] = 1.0
 
     @property
-    def key(self) -> tuple[int, bytes]:
-        return self.degree, self.breaks.tobytes()
+    def key(self) -> tuple[int, bytes, bool]:
+        return self.degree, self.breaks.tobytes(), self.knot_ends_period
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(knot interval, position in it from -1 to 1) of each time."""
-        interval = np.searchsorted(self.breaks[1:-1], times, "right").astype(np.int32)
+        knots = self.breaks[1:-1]
+        if self.degree == 0 and self.knot_ends_period:
+            interval = np.searchsorted(knots * (1 + TIME_TOLERANCE), times, "left")
+        else:
+            interval = np.searchsorted(knots, times, "right")
+        interval = interval.astype(np.int32)
         left, width = self.breaks[interval], np.diff(self.breaks)[interval]
         fraction = (times - left) / np.where(width > 0, width, 1.0)
         return interval, np.clip(2 * fraction - 1, -1.0, 1.0)

@@ -7,6 +7,8 @@ from scipy.interpolate import BSpline
 def spline(breaks, degree, times):
     knots = np.pad(breaks, degree, "edge")
     times = np.clip(times, breaks[0], breaks[-1])
+    if degree == 0:  # An event at a knot belongs to the earlier period.
+        return np.eye(len(breaks) - 1)[np.searchsorted(breaks[1:-1], times)]
     return BSpline.design_matrix(times, knots, degree).toarray()
 
 
