@@ -47,14 +47,18 @@ class Penalty:
 def _posterior(
     objective: Objective, found: Evaluation, blocks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The maximum of the penalised quadratic model, and its covariance blocks, (varying, K, K)."""
+    """The maximum of the penalised quadratic model, and roots of its covariance blocks.
+
+    The roots, (varying, K, K), come from a QR factorisation: a level with short follow-up has a
+    block so ill-conditioned that forming it would lose its smallest directions.
+    """
     assert found.information is not None
     layout = objective.blocks
     total = layout.add_to(found.information.copy(), blocks)
     root = linear_algebra.cholesky(total, RIDGE * objective.typical_information)[0]
     theta = linear_algebra.solve(root, found.information @ found.theta + found.gradient)
     columns = lapack.dtrtri(root, lower=True, overwrite_c=True)[0].T[layout.place[layout.varies]]
-    return theta, columns @ columns.transpose(0, 2, 1)
+    return theta, np.linalg.qr(columns.transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
 
 
 def choose_strengths(
@@ -70,8 +74,7 @@ def choose_strengths(
     logs = np.log(np.geomspace(*penalty.strength_range(objective), num=200))
     candidates, rows = np.exp(logs)[None, :, None], np.arange(layout.varies.sum())
     for iteration in range(40):
-        theta, covariance = _posterior(objective, found, penalty.blocks(objective, strengths))
-        root = np.linalg.cholesky(covariance)
+        theta, root = _posterior(objective, found, penalty.blocks(objective, strengths))
         rough, vectors = np.linalg.eigh(root.transpose(0, 2, 1) @ penalty.matrix @ root)
         rough[:, : -penalty.rank] = 0
         whitened = np.linalg.solve(root, theta[layout.place[layout.varies]][:, :, None])
