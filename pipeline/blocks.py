@@ -1,6 +1,7 @@
 """The coefficient vector's layout: term by term, K for a varying term and one for a constant."""
 
 import numpy as np
+from scipy import sparse
 
 from ..tasks.basis import Basis
 
@@ -70,6 +71,20 @@ class Blocks:
         term, k, m = np.nonzero(self._in_block)
         matrix[self.place[term, k], self.place[term, m]] += blocks[term, k, m]
         return matrix
+
+    def as_sparse(self, blocks: np.ndarray) -> sparse.coo_array:
+        """(P, K, K) -> the block-diagonal matrix."""
+        term, k, m = np.nonzero(self._in_block & (blocks != 0))
+        places = (self.place[term, k], self.place[term, m])
+        return sparse.coo_array((blocks[term, k, m], places), shape=(self.size, self.size))
+
+    def of_sparse(self, matrix: sparse.coo_array) -> np.ndarray:
+        """The diagonal blocks of a sparse matrix, (P, K, K)."""
+        own = self.term[matrix.row] == self.term[matrix.col]
+        row, column, out = matrix.row[own], matrix.col[own], np.zeros(self._in_block.shape)
+        first = self.starts[self.term[row]]
+        np.add.at(out, (self.term[row], row - first, column - first), matrix.data[own])
+        return out
 
     def times(self, blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The block-diagonal matrix times a vector or a matrix."""

@@ -1,6 +1,7 @@
 """Factorisations that stay finite when a matrix is singular."""
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 
@@ -25,3 +26,9 @@ def inverse(root: np.ndarray) -> np.ndarray:
     full = lower + lower.T
     full[np.diag_indices_from(full)] /= 2
     return np.ascontiguousarray(full.T if full.flags.f_contiguous else full)
+
+
+def plus_sparse(dense: np.ndarray, addition: sparse.coo_array) -> np.ndarray:
+    total = dense.copy()
+    np.add.at(total, (addition.row, addition.col), addition.data)
+    return total

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..tasks.basis import Basis
 from ..tasks.likelihood import Request, Totals, evaluate
 from ..tasks.risk_sets import ALL_ROWS, Selection
 from .blocks import Blocks
 from .dataset import Dataset
+from .linear_algebra import plus_sparse
 
 _SINGLE_FROM_TERMS = 64
 _LATE_QUANTILES = (0.9, 0.95, 0.975, 0.9875)
@@ -65,8 +67,8 @@ class Objective:
     seed: int = 0
     eta: float = 1.0
     selection: Selection = ALL_ROWS
-    penalty: np.ndarray | None = None
-    """Blocks S, for the objective l - theta' S theta / 2."""
+    penalty: sparse.coo_array | None = None
+    """S, for the objective l - theta' S theta / 2."""
     purpose: str = "fit"
     log: list[PassTime] = field(default_factory=list)
 
@@ -106,7 +108,7 @@ class Objective:
         assert self.data.correlation is not None
         bands = (products * self.data.event_weights.sum())[:, None, None] * self.data.correlation
         matrix = self.blocks.dense(bands, self.basis)
-        return matrix if self.penalty is None else self.blocks.add_to(matrix, self.penalty)
+        return matrix if self.penalty is None else plus_sparse(matrix, self.penalty)
 
     def subsample(self, draw: int, favour_late: bool = False) -> Selection:
         events = self.data.event_times
@@ -150,16 +152,17 @@ class Objective:
             }
         return found if self.penalty is None else self.penalised(found, self.penalty)
 
-    def penalised(self, found: Evaluation, penalty: np.ndarray) -> Evaluation:
+    def penalised(self, found: Evaluation, penalty: sparse.coo_array) -> Evaluation:
         """A copy with the penalty added; a negative penalty takes it out again."""
-        pull = self.blocks.times(penalty, found.theta)
+        pull = penalty.tocsr() @ found.theta
         found = replace(
             found, loglik=found.loglik - found.theta @ pull / 2, gradient=found.gradient - pull
         )
-        found.blocks = None if found.blocks is None else found.blocks + penalty
+        if found.blocks is not None:
+            found.blocks = found.blocks + self.blocks.of_sparse(penalty)
         for name in ("information", "sampled"):
             if (matrix := getattr(found, name)) is not None:
-                setattr(found, name, self.blocks.add_to(matrix.copy(), penalty))
+                setattr(found, name, plus_sparse(matrix, penalty))
         return found
 
     def _run(self, request: Request, kind: str) -> Totals:

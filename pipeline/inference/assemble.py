@@ -150,7 +150,9 @@ def _effects(fit: Fit, results: Results, objective: Objective, model: Covariance
         results.arrays["cox_theta"] = constant
         columns["cox_hr"] = hazard_ratio(constant)
     if fit.smoothed and objective.penalty is not None:
-        freedom -= (blocks.diagonal(model.matrix) * objective.penalty).sum(axis=(1, 2))
+        penalty = objective.penalty
+        shrunk = model.matrix[penalty.row, penalty.col] * penalty.data
+        freedom -= np.bincount(blocks.term[penalty.row], shrunk, len(terms))
         columns["strength"] = fit.smoothed.strengths * blocks.varies
     columns |= {
         "edf": freedom,

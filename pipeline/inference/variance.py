@@ -71,7 +71,7 @@ def sandwich(
     else:
         meat = meat / np.outer(scale[blocks.term], scale[blocks.term])
         if objective.penalty is not None:
-            blocks.add_to(meat, objective.penalty)
+            meat = linear_algebra.plus_sparse(meat, objective.penalty)
     matrix = model.matrix @ meat @ model.matrix
     # Residuals vanish where the maximum does not exist, and would claim a false precision.
     extra = np.where(runaway, model.variances(objective), 0.0)

@@ -85,10 +85,10 @@ def score_strengths(
     def candidates() -> Iterable[tuple[float, float]]:
         for strength in np.exp(np.arange(np.log(high / 1e3), np.log(low), -np.log(3))):
             report(f"strength {strength:.3g}")
-            blocks = penalty.blocks(objective, np.full(len(objective.blocks.sizes), strength))
+            matrix = penalty.at(objective, np.full(len(objective.blocks.sizes), strength))
             yield (
                 float(strength),
-                _score_maximum(replace(objective, penalty=blocks), goal, count, None),
+                _score_maximum(replace(objective, penalty=matrix), goal, count, None),
             )
 
     return _until_past_the_best(candidates(), patience=3)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from ...data_schema.errors import InputError
@@ -35,8 +36,10 @@ class Penalty:
     matrix: np.ndarray
     rank: int
 
-    def blocks(self, objective: Objective, strengths: np.ndarray) -> np.ndarray:
-        return (strengths * objective.blocks.varies)[:, None, None] * self.matrix
+    def at(self, objective: Objective, strengths: np.ndarray) -> sparse.coo_array:
+        """Over all coefficients, given each term's strength."""
+        blocks = objective.blocks
+        return blocks.as_sparse((strengths * blocks.varies)[:, None, None] * self.matrix)
 
     def strength_range(self, objective: Objective) -> tuple[float, float]:
         """From a prior that allows any sane curve, to one that flattens it."""
@@ -45,7 +48,7 @@ class Penalty:
 
 
 def _posterior(
-    objective: Objective, found: Evaluation, blocks: np.ndarray
+    objective: Objective, found: Evaluation, penalty: sparse.coo_array
 ) -> tuple[np.ndarray, np.ndarray]:
     """The maximum of the penalised quadratic model, and roots of its covariance blocks.
 
@@ -54,7 +57,7 @@ def _posterior(
     """
     assert found.information is not None
     layout = objective.blocks
-    total = layout.add_to(found.information.copy(), blocks)
+    total = linear_algebra.plus_sparse(found.information, penalty)
     root = linear_algebra.cholesky(total, RIDGE * objective.typical_information)[0]
     theta = linear_algebra.solve(root, found.information @ found.theta + found.gradient)
     columns = lapack.dtrtri(root, lower=True, overwrite_c=True)[0].T[layout.place[layout.varies]]
@@ -74,7 +77,7 @@ def choose_strengths(
     logs = np.log(np.geomspace(*penalty.strength_range(objective), num=200))
     candidates, rows = np.exp(logs)[None, :, None], np.arange(layout.varies.sum())
     for iteration in range(40):
-        theta, root = _posterior(objective, found, penalty.blocks(objective, strengths))
+        theta, root = _posterior(objective, found, penalty.at(objective, strengths))
         rough, vectors = np.linalg.eigh(root.transpose(0, 2, 1) @ penalty.matrix @ root)
         rough[:, : -penalty.rank] = 0
         whitened = np.linalg.solve(root, theta[layout.place[layout.varies]][:, :, None])
@@ -130,21 +133,17 @@ def fit_smoothed(
     for _ in range(rounds if isinstance(choice, str) else 1):
         if isinstance(choice, str):
             strengths = choose_strengths(objective, found, penalty, choice, strengths)
-        blocks = penalty.blocks(objective, strengths)
-        theta, information = (
-            _posterior(objective, found, blocks)[0],
-            objective.penalised(found, blocks).information,
-        )
+        matrix = penalty.at(objective, strengths)
+        theta = _posterior(objective, found, matrix)[0]
+        information = objective.penalised(found, matrix).information
         assert information is not None
         if result and (theta - found.theta) @ information @ (theta - found.theta) < 1e-3:
             break
-        penalised = replace(objective, penalty=blocks, purpose="smoothing")
+        penalised = replace(objective, penalty=matrix, purpose="smoothing")
         state = State.at(penalised, theta)
         final = maximise(penalised, goal, state, information, observe)
         assert final is not None
-        result, found = (
-            Smoothed(penalised, state, final, strengths),
-            objective.penalised(final, -blocks),
-        )
+        result = Smoothed(penalised, state, final, strengths)
+        found = objective.penalised(final, -matrix)
     assert result is not None
     return result

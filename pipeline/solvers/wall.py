@@ -29,7 +29,7 @@ def with_wall(objective: Objective, found: Evaluation) -> Evaluation:
         blocks.K
     )
     return replace(
-        objective.penalised(found, curvature),
+        objective.penalised(found, blocks.as_sparse(curvature)),
         loglik=found.loglik - _STIFFNESS * (over**4).sum(),
         gradient=found.gradient - slope,
     )
