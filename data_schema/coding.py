@@ -50,6 +50,14 @@ class Coding(BaseModel):
             ]
         return terms
 
+    @cached_property
+    def places(self) -> dict[str, list[int]]:
+        """For each column, the places of its terms."""
+        places: dict[str, list[int]] = {column.name: [] for column in self.covariates}
+        for place, term in enumerate(self.terms):
+            places[term.column].append(place)
+        return places
+
     def sources(self) -> list[tuple[int, float]]:
         """For each term, its field in an encoded row and its level's key (-1 for a number)."""
         names = sorted(column.name for column in self.covariates)

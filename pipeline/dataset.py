@@ -1,6 +1,7 @@
 """A study's partitions as the driver sees them, and the checks that precede a fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..data_schema.errors import listed, refuse_all
 from ..data_schema.manifest import Manifest
 from ..tasks.context import Part, describe_centers
 from ..tasks.survey import SurveyRequest, survey
+from .contrasts import Contrasts
 from .execution.executor import Executor
 
 _COLLINEAR = 1e-10  # Share of a column's variance that the earlier columns leave unexplained.
@@ -41,11 +43,12 @@ class Dataset:
     binary: np.ndarray
     correlation: np.ndarray | None
     """Of the terms within centers, unless they are too many."""
+    gap: np.ndarray
+    """Between the two values of a term that has only two; otherwise NaN."""
 
-    @property
-    def contrast(self) -> np.ndarray:
-        """A telling difference in each term, in solver units: 0 to 1, or two deviations."""
-        return np.where(self.binary, 1 / self.scale, 2.0)
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        return Contrasts(self.manifest.coding, self.gap / self.scale, self.correlation)
 
     def by_center(
         self, found: dict[str, dict[str, np.ndarray]], name: str, shape: tuple
@@ -86,16 +89,23 @@ def survey_dataset(
         problems += _collinear(within[np.ix_(kept, kept)], [terms[p].name for p in kept])
     refuse_all(problems)
     return Dataset(
-        manifest,
-        parts,
-        executor,
-        times,
-        weights,
-        max(float(fact["last_time"][0]) for fact in facts),
-        scale,
-        np.all([fact["binary"] for fact in informative], axis=0),
-        within / np.sqrt(np.outer(squares, squares)) if collinearity else None,
+        manifest=manifest,
+        parts=parts,
+        executor=executor,
+        event_times=times,
+        event_weights=weights,
+        last_time=max(float(fact["last_time"][0]) for fact in facts),
+        scale=scale,
+        binary=np.all([fact["binary"] for fact in informative], axis=0),
+        correlation=within / np.sqrt(np.outer(squares, squares)) if collinearity else None,
+        gap=_gaps(np.concatenate([fact["two_values"] for fact in informative])),
     )
+
+
+def _gaps(values: np.ndarray) -> np.ndarray:
+    """From the values of each term that the partitions saw, (any, P); NaN marks more than two."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    return np.where(((values == low) | (values == high)).all(axis=0), high - low, np.nan)
 
 
 def _flat(term: Term, everywhere: bool) -> str:

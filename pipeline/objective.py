@@ -96,6 +96,10 @@ class Objective:
         """(P, K), in the data's own units."""
         return theta[self.blocks.place] / self.data.scale[:, None]
 
+    def predictor_parts(self, theta: np.ndarray) -> np.ndarray:
+        """(P, K): the sizes that steps and the wall are judged by."""
+        return self.data.contrasts.predictor_parts(theta[self.blocks.place])
+
     def loglik(self, theta: np.ndarray) -> float:
         """Without the penalty."""
         request = Request(self.raw(theta), self.basis, self.efron, self.selection, gradient=False)

@@ -11,6 +11,8 @@ from .kernels.products import add_outer_by_group
 from .likelihood import Totals
 from .risk_sets import RiskSets, prepare
 
+_FIRST_ROWS = 32
+
 
 @dataclass(frozen=True)
 class SurveyRequest:
@@ -28,7 +30,7 @@ def survey(parts: Sequence[Part], context: Context, request: SurveyRequest) -> T
             sets = prepare(part, context)
             found = totals.by_center[part.path] = _event_facts(sets)
             if len(sets.times):
-                found |= _add_spread(sets, totals.sums)
+                found |= _add_spread(sets, totals.sums) | {"two_values": _two_values(sets)}
     return totals
 
 
@@ -39,6 +41,23 @@ def _event_facts(sets: RiskSets) -> dict[str, np.ndarray]:
     ends = sets.stored["starts"][1:][list(sets.part.live)]
     found = {"event_times": time[failing], "last_time": time[ends - 1].max(keepdims=True)}
     return found | ({"event_weights": weights} if "weight" in sets.stored else {})
+
+
+def _two_values(sets: RiskSets) -> np.ndarray:
+    """(2, P): the lowest and highest value of each term, or NaN where it has more than two."""
+    stored, reals = sets.stored, sets.stored["reals"]
+    out = np.full((2, sets.n_terms), np.nan)
+    out[:, stored.bit_terms] = [[0.0], [1.0]]
+    columns = np.arange(len(stored.real_terms))
+    seen = reals[sets.stored_row[[0, 0]]]
+    # The first few rows rule out most columns, and spare reading the rest of them.
+    for lo, hi in [(0, _FIRST_ROWS), *sets.tiles]:
+        values = np.concatenate([seen, reals[np.ix_(sets.stored_row[lo:hi], columns)]])
+        low, high = values.min(axis=0), values.max(axis=0)
+        kept = ((values == low) | (values == high)).all(axis=0)
+        columns, seen = columns[kept], np.array([low, high])[:, kept]
+    out[:, stored.real_terms[columns]] = seen
+    return out
 
 
 def _add_spread(sets: RiskSets, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

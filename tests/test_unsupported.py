@@ -71,6 +71,26 @@ def test_rare_covariates_on_few_rows_converge(seed):
     assert_finite(model)
 
 
+@pytest.mark.parametrize("options", [{"basis": 1}, {"basis": 5}, {"basis": None, "tol": None}])
+@pytest.mark.parametrize("partner", ["year", "treated"])
+def test_an_uncentred_year_reaches_the_same_maximum(partner, options):
+    random, frame = np.random.default_rng(0), simulated(3000, 3, 1)
+    frame["treated"], years = random.integers(0, 2, 3000), random.integers(-7, 9, 3000)
+    frame["time"] *= np.exp(-0.015 * years**2 - 0.15 * frame.treated * years)
+    frames = [
+        frame.assign(year=years + origin, product=lambda rows: rows.year * rows[partner])
+        for origin in (0, 2012)
+    ]
+    centred, raw = (fit(rows, **options) for rows in frames)
+    assert raw.loglik_ == pytest.approx(centred.loglik_, abs=1e-3)
+    assert not any("does not exist" in warning for warning in raw.warnings_)
+    np.testing.assert_allclose(
+        raw.predict_survival(frames[1].head(), [0.5]).survival,
+        centred.predict_survival(frames[0].head(), [0.5]).survival,
+        atol=1e-3,
+    )
+
+
 def test_fewer_events_than_coefficients_gives_a_reason_not_nan():
     model = fit(simulated(45, 1, 5), basis=6, tol=None)
     assert_finite(model)

@@ -24,7 +24,7 @@ def unsupported_stretches(fit: Fit) -> dict[str, list[list[float]]]:
     objective, data = fit.objective, fit.objective.data
     times = grid(objective.basis, 40) if objective.basis.size > 1 else data.event_times[[0, -1]]
     errors = standard_errors(objective.basis(times), objective.blocks.spread(fit.covariance.matrix))
-    flagged = errors * data.contrast[:, None] > UNSUPPORTED_SE
+    flagged = errors * data.contrasts.free_size[:, None] > UNSUPPORTED_SE
     terms = data.manifest.coding.terms
     return {
         terms[p].name: stretches(times, flagged[p]) for p in np.flatnonzero(flagged.any(axis=1))
@@ -45,7 +45,7 @@ def constant_estimates(fit: Fit) -> np.ndarray | None:
     root = linear_algebra.cholesky(summed, RIDGE * cox.typical_information)[0]
     score = by_term @ fit.plain.theta + np.add.reduceat(fit.plain.gradient, starts)
     start = linear_algebra.solve(root, score)
-    state = State.at(cox, np.where(np.abs(start) * cox.data.contrast < 10, start, 0.0))
+    state = State.at(cox, np.where(np.abs(start) * cox.data.contrasts.free_size < 10, start, 0.0))
     maximise(cox, Goal(tol=min(fit.spec.tolerance, 1e-4), nu=1.0, final=False), state, summed)
     return cox.raw(state.theta)[:, 0]
 

@@ -50,14 +50,14 @@ def runaway_coefficients(
     Where the likelihood rises without end, the gradient and the information vanish together.
     """
     blocks, variances = objective.blocks, model.variances(objective)
-    contrast = objective.data.contrast[blocks.term]
+    contrast = objective.data.contrasts.free_size[blocks.term]
     if model.matrix.ndim == 3:
         step = blocks.times(model.matrix, found.gradient)
     else:
         step = model.matrix @ found.gradient
     restless = (np.abs(step) * contrast > 0.1) & (np.sqrt(variances) * contrast > 30)
     uninformed = variances * objective.typical_information > model.ceiling
-    return (restless & at_maximum) | uninformed | (excess(objective, found.theta) > 0)
+    return (restless & at_maximum) | uninformed | (excess(objective, found.theta) != 0)[blocks.free]
 
 
 def sandwich(

@@ -154,7 +154,7 @@ class Rounds:
         return True
 
     def _extent(self, step: np.ndarray) -> np.ndarray:
-        return self.blocks.largest(step) * self.objective.data.contrast
+        return np.abs(self.objective.predictor_parts(step)).max(axis=1)
 
     def _adapt_radius(self, step: np.ndarray, found: Evaluation) -> None:
         """Widen where a term hit the edge and wants more; narrow where it overshot far."""
@@ -202,7 +202,7 @@ class Rounds:
         first_step = np.zeros(P, np.int64)
         step, steps, fallen = mmsa_steps(
             model.arrays["coupling"], model.arrays["whiten"], self.blocks.starts,
-            model.whitened(state.gradient), state.radius / self.objective.data.contrast,
+            model.whitened(state.gradient), state.radius / self.objective.data.contrasts.size,
             goal.nu, decrement - target, floor * (1 - 1e-9), min(patience, allowed), first_step,
         )  # fmt: skip
         newly = (state.selected_at == 0) & (first_step > 0)

@@ -76,7 +76,7 @@ class Stepwise:
         blocks, theta = self.objective.blocks, theta.copy()
         span = slice(blocks.starts[term], blocks.starts[term + 1])
         # Bounded, but in proportion to the coefficients, so that a runaway one settles soon.
-        reach = max(1 / self.objective.data.contrast[term], np.abs(theta[span]).max() / 4)
+        reach = max(1 / self.objective.data.contrasts.size[term], np.abs(theta[span]).max() / 4)
         step = rate * step[: blocks.sizes[term]]
         theta[span] += step / max(1.0, np.abs(step).max() / reach)
         return theta

@@ -1,12 +1,14 @@
-"""Keeps coefficients finite where the likelihood rises without end.
+"""Keeps the linear predictor finite where the likelihood rises without end.
 
-Beyond a log hazard ratio of WALL, solvers see the objective less STIFFNESS * excess**4. That is
-exactly zero inside, so a maximum there is untouched. Inference never sees it.
+Where a part of it passes a log hazard ratio of WALL, solvers see the objective less
+STIFFNESS * excess**4. That is exactly zero inside, so a maximum there is untouched. Inference
+never sees it.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..objective import Evaluation, Objective
 
@@ -17,19 +19,29 @@ _STIFFNESS = 1e-9
 
 
 def excess(objective: Objective, theta: np.ndarray) -> np.ndarray:
-    return np.maximum(np.abs(theta) * objective.data.contrast[objective.blocks.term] - WALL, 0)
+    """(P, K): how far each part of the linear predictor is beyond the wall, with its sign."""
+    parts = objective.predictor_parts(theta)
+    return np.sign(parts) * np.maximum(np.abs(parts) - WALL, 0)
 
 
 def with_wall(objective: Objective, found: Evaluation) -> Evaluation:
-    if not (over := excess(objective, found.theta)).any():
+    over = excess(objective, found.theta)
+    if not over.any():
         return found
-    blocks, contrast = objective.blocks, objective.data.contrast[objective.blocks.term]
-    slope = 4 * _STIFFNESS * over**3 * contrast * np.sign(found.theta)
-    curvature = blocks.stack(12 * _STIFFNESS * (over * contrast) ** 2)[:, :, None] * np.eye(
-        blocks.K
-    )
+    blocks = objective.blocks
+    # A constant term's part repeats for every basis function, and must count once.
+    stiffness = _STIFFNESS * np.where(blocks.varies, 1.0, 1 / blocks.K)[:, None] * np.ones(blocks.K)
+    term, function = np.nonzero(over)
+    over, stiffness = over[term, function], stiffness[term, function]
+    unit_vectors = np.zeros((len(blocks.sizes), len(term)))
+    unit_vectors[term, np.arange(len(term))] = 1.0
+    weights = objective.data.contrasts.predictor_parts(unit_vectors)
+    source, part = np.nonzero(weights)
+    places = (part, blocks.place[source, function[part]])
+    slopes = sparse.csr_array((weights[source, part], places), shape=(len(term), blocks.size))
+    curvature = slopes.T @ sparse.diags_array(12 * stiffness * over**2) @ slopes
     return replace(
-        objective.penalised(found, blocks.as_sparse(curvature)),
-        loglik=found.loglik - _STIFFNESS * (over**4).sum(),
-        gradient=found.gradient - slope,
+        objective.penalised(found, curvature.tocoo()),
+        loglik=found.loglik - stiffness @ over**4,
+        gradient=found.gradient - slopes.T @ (4 * stiffness * over**3),
     )
