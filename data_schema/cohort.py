@@ -40,6 +40,8 @@ class Encoded:
     tally: Tally
     rows: np.ndarray
     """The place of each row in the chunk."""
+    dropped: list[tuple[str, np.ndarray]]
+    """(reason, places in `fields`) of the rows that are not kept."""
 
 
 def cut_levels(rule: ColumnRule) -> list[str]:
@@ -119,6 +121,7 @@ class _Encoder:
         self.keep = np.ones(len(cells.rows), bool)
         self.zeros = np.zeros(len(cells.rows))
         self.factors: dict[str, Factor] = {}
+        self.dropped: list[tuple[str, np.ndarray]] = []
 
     def run(self) -> Encoded:
         spec, tally = self.spec, self.cells.tally
@@ -138,13 +141,15 @@ class _Encoder:
         tally.centers = {text_key(name): name for name in self._kept(centers)}
         tally.levels_kept = {name: self._kept(factor) for name, factor in self.factors.items()}
         fields = [_keys(centers), time, event, entry, weight, offset, subject, *covariates]
-        return Encoded(fields, self.keep, tally, self.cells.rows)
+        return Encoded(fields, self.keep, tally, self.cells.rows, self.dropped)
 
     def _kept(self, factor: Factor) -> Counter[str]:
         return level_counts((factor[0][self.keep], factor[1]))
 
     def _drop(self, rows: np.ndarray, reason: str) -> None:
-        self.cells.tally.excluded[reason] += int((rows & self.keep).sum())
+        places = np.flatnonzero(rows & self.keep)
+        self.dropped.append((reason, places))
+        self.cells.tally.excluded[reason] += len(places)
         self.keep &= ~rows
 
     def _handle_missing(self, name: str, missing: np.ndarray | None) -> None:

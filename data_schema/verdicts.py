@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from unicodedata import normalize
 
@@ -233,11 +233,7 @@ def _lookalikes(names: Iterable[str]) -> list[str]:
 
 
 def notices(tally: Tally, layout: Layout) -> list[str]:
-    found = [
-        f"{counted(count, 'row')} left out. {reason}."
-        for reason, count in tally.excluded.items()
-        if count and not reason.startswith("Fails the rule")
-    ]
+    found = cohort_notices(tally.excluded, tally.levels_kept, tally.centers.values())
     undeclared = [n for n in layout.covariates if n not in layout.categorical | layout.numeric]
     if coded := [name for name in undeclared if looks_like_codes(tally.columns[name])]:
         found.append(
@@ -247,17 +243,27 @@ def notices(tally: Tally, layout: Layout) -> list[str]:
     for name, seen in tally.columns.items():
         if seen.evidence["percent"] and (seen.evidence["bare"] or "unexamined" in seen.evidence):
             found.append(f"Only some values of {name!r} have a percent sign; 5% was read as 5.")
-    for name, levels in tally.levels_kept.items():
+    return found
+
+
+def cohort_notices(
+    excluded: Mapping[str, int], levels_of: Mapping[str, Iterable[str]], centers: Collection[str]
+) -> list[str]:
+    """The notices that a study can word again from its manifest, when its centers change."""
+    found = [
+        f"{counted(count, 'row')} left out. {reason}."
+        for reason, count in excluded.items()
+        if count and not reason.startswith("Fails the rule")
+    ]
+    for name, levels in levels_of.items():
         if alike := _lookalikes(levels):
             found.append(
                 f"Column {name!r} has levels that differ only in spelling: {listed(alike)}. They "
                 "were kept apart; 'rename' in the study file can merge them."
             )
-    if alike := _lookalikes(tally.centers.values()):
+    if alike := _lookalikes(centers):
         found.append(f"Centers with nearly the same name were kept apart: {listed(alike)}.")
-    if odd := sorted(
-        name for name in tally.centers.values() if name and name.lower() in MISSING_VALUES
-    ):
+    if odd := sorted(name for name in centers if name and name.lower() in MISSING_VALUES):
         found.append(
             f"{listed(odd)} was read as the name of a center. If it means missing, give it "
             "to --missing-codes."
