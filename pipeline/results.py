@@ -1,8 +1,11 @@
 """One set of results, in memory and on disk. It holds no patient rows."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from json import JSONDecodeError
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -11,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
+from pydantic import ValidationError
 
 from ..data_schema.errors import InputError, TvcoxError
 from ..data_schema.manifest import Manifest
@@ -84,32 +88,68 @@ class Results:
 
     @classmethod
     def load(cls, folder: Path) -> "Results":
-        try:
-            model, summary = read_json(folder / "model.json"), read_json(folder / "summary.json")
-            for stored in (model, summary):
-                require_known_format(stored["format_version"], folder)
-            with np.load(folder / "model.npz") as file:
-                arrays = dict(file)
-            return cls(
-                Spec.model_validate(model["spec"]),
-                read_manifest(folder),
-                Basis(model["breaks"], model["degree"], model.get("knot_ends_period", False)),
-                summary,
-                {name: read_csv(folder / f"{name}.csv") for name in model["tables"]},
-                arrays,
-                read_json(folder / "timing.json"),
-            )
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
-            raise TvcoxError(
-                f"The results in {folder} are damaged ({type(error).__name__}). Restore them from "
-                "a backup, or fit again with --overwrite."
-            ) from None
+        model = read_stored_json(folder / "model.json", "spec", "breaks", "degree", "tables")
+        summary = read_stored_json(folder / "summary.json")
+        with (
+            _damage_shown_by(folder / "model.npz", ValueError, EOFError, BadZipFile),
+            np.load(folder / "model.npz") as file,
+        ):
+            arrays = dict(file)
+        return cls(
+            read_spec(folder),
+            read_manifest(folder),
+            Basis(model["breaks"], model["degree"], model.get("knot_ends_period", False)),
+            summary,
+            {name: read_csv(folder / f"{name}.csv") for name in model["tables"]},
+            arrays,
+            _parsed_json(folder / "timing.json"),
+        )
+
+
+class DamagedResultsError(TvcoxError):
+    """A stored file is missing, or its parser refuses it."""
+
+    def __init__(self, problem: str, remedy: str = "Restore them from a backup.") -> None:
+        super().__init__(f"{problem} {remedy}")
+        self.problem = problem
+
+
+@contextmanager
+def _damage_shown_by(path: Path, *errors: type[Exception]) -> Iterator[None]:
+    """Goes round one call of a parser and no more, so that a bug of ours is not called damage."""
+    try:
+        yield
+    except (FileNotFoundError, *errors) as error:
+        state = "is missing" if isinstance(error, FileNotFoundError) else "cannot be parsed"
+        raise DamagedResultsError(
+            f"The results in {path.parent} are damaged: {path.name} {state}."
+        ) from error
+
+
+def _parsed_json(path: Path) -> Any:
+    with _damage_shown_by(path, JSONDecodeError, UnicodeDecodeError):
+        return read_json(path)
+
+
+def read_stored_json(path: Path, *keys: str) -> dict[str, Any]:
+    """A file of a format that we know, which has these keys."""
+    content = _parsed_json(path)
+    if isinstance(content, dict) and "format_version" in content:
+        require_known_format(content["format_version"], path.parent)
+        if content.keys() >= set(keys):
+            return content
+    raise DamagedResultsError(f"The results in {path.parent} are damaged: {path.name} lacks keys.")
+
+
+def read_spec(folder: Path) -> Spec:
+    keys = read_stored_json(folder / "model.json", "spec")["spec"]
+    with _damage_shown_by(folder / "model.json", ValidationError):
+        return Spec.model_validate(keys)
 
 
 def read_manifest(folder: Path) -> Manifest:
-    return Manifest.model_validate_json((folder / "manifest.json").read_bytes())
+    with _damage_shown_by(folder / "manifest.json", ValidationError):
+        return Manifest.model_validate_json((folder / "manifest.json").read_bytes())
 
 
 def as_cell(text: str) -> str:
@@ -151,9 +191,10 @@ def write_csv(frame: pd.DataFrame, target: Any, header: bool = True) -> None:
 
 def read_csv(path: Path) -> pd.DataFrame:
     types = dict.fromkeys(_TEXT_COLUMNS, pa.string()) | {"time": pa.float64()}
-    table = arrow_csv.read_csv(
-        path,
-        parse_options=arrow_csv.ParseOptions(newlines_in_values=True),
-        convert_options=arrow_csv.ConvertOptions(column_types=types),
-    )
+    with _damage_shown_by(path, pa.ArrowInvalid):
+        table = arrow_csv.read_csv(
+            path,
+            parse_options=arrow_csv.ParseOptions(newlines_in_values=True),
+            convert_options=arrow_csv.ConvertOptions(column_types=types),
+        )
     return _map_text(table, _from_cell).to_pandas()
