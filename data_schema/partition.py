@@ -76,7 +76,10 @@ class PartitionWriter:
     def finish(self, folder: Path) -> str:
         self._file.close()
         name = file_checksum(self._path) + SUFFIX
-        self._path.replace(folder / name)
+        if is_intact(folder / name):  # It may be mapped by a reader, or open to a group.
+            self._path.unlink()
+        else:
+            self._path.replace(folder / name)
         return name
 
 

@@ -42,8 +42,9 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
-    for stop in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(stop) == signal.SIG_DFL:  # Under nohup, a hang-up stays ignored.
+    for name in ("SIGTERM", "SIGHUP"):
+        stop = getattr(signal, name, None)  # Windows has no SIGHUP.
+        if stop and signal.getsignal(stop) == signal.SIG_DFL:  # Under nohup it stays ignored.
             signal.signal(stop, _stop)
     # Tasks use one BLAS thread each, and idle ones would spin on the same cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

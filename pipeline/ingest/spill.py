@@ -1,9 +1,9 @@
 """Holds encoded chunks, grouped by center, until every row of a center has arrived."""
 
 import mmap
-import os
 import tempfile
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -49,7 +49,8 @@ class Spill:
         self._lock, self._size, self._memory_left = threading.Lock(), 0, memory_bytes
 
     def close(self) -> None:
-        self._file.close()
+        with suppress(OSError):  # Closing retries a write that a full disk has already refused.
+            self._file.close()
 
     def add(self, encoded: Encoded) -> SpilledChunk | None:
         kept = np.flatnonzero(encoded.keep)
@@ -75,10 +76,10 @@ class Spill:
                 return flat
             offset = self._size
             self._size += -(-flat.nbytes // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
-        data, written = flat.data.cast("B"), 0
-        while written < len(data):
-            written += os.pwrite(self._file.fileno(), data[written:], offset + written)
-        return offset
+            self._file.seek(offset)
+            self._file.write(flat.data.cast("B"))
+            self._file.flush()
+            return offset
 
     def _open(self, chunk: SpilledChunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A map lasts only as long as these views, so read pages do not pile up in memory."""
