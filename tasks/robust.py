@@ -31,6 +31,8 @@ class RobustRequest:
     folder: str
     """Holds shared.npy, the sorted subjects of several tiles, and their partial sums."""
     per_bucket: int
+    files: tuple[str, ...] = ()
+    """For the second stage: the names of the partial sums."""
 
 
 def tile_subjects(parts: Sequence[Part], context: Context, _: None) -> list[np.ndarray]:
@@ -97,22 +99,25 @@ def _add_squares(residuals: np.ndarray, request: RobustRequest, meat: np.ndarray
 
 
 def local_meat(parts: Sequence[Part], context: Context, request: RobustRequest) -> Totals:
+    """Also names the files that it wrote. A listing of the folder may be stale on another node."""
     shared, meat = np.load(Path(request.folder, "shared.npy")), _zero_meat(request)
+    totals = Totals({"meat": meat})
     for part in parts:
         with working_on(part):
             sets = prepare(part, context)
             if not len(sets.times):
                 continue
-            sweep = Sweep(sets, request.basis, request.theta, request.efron)
+            sweep, written = Sweep(sets, request.basis, request.theta, request.efron), []
             for tile, (subjects, residuals) in enumerate(score_residuals(sweep)):
                 is_shared = np.isin(subjects, shared)
                 if is_shared.any():
                     numbers = np.searchsorted(shared, subjects[is_shared])
-                    name = f"{Path(part.path).stem}-{tile:06d}.sums"
-                    _write_sums(Path(request.folder, name), numbers, residuals[is_shared])
+                    written.append(f"{Path(part.path).stem}-{tile:06d}.sums")
+                    _write_sums(Path(request.folder, written[-1]), numbers, residuals[is_shared])
                     residuals = residuals[~is_shared]
                 _add_squares(residuals, request, meat)
-    return Totals({"meat": meat})
+            totals.by_center[part.path] = {"files": np.array(written, str)}
+    return totals
 
 
 def _write_sums(path: Path, numbers: np.ndarray, residuals: np.ndarray) -> None:
@@ -126,12 +131,11 @@ def _write_sums(path: Path, numbers: np.ndarray, residuals: np.ndarray) -> None:
 
 def shared_meat(buckets: Sequence[int], _: Context, request: RobustRequest) -> Totals:
     (P, K), meat = request.theta.shape, _zero_meat(request)
-    files = sorted(Path(request.folder).glob("*.sums"))
     for bucket in buckets:
         low = bucket * request.per_bucket
         sums = np.zeros((request.per_bucket, K, P))
-        for path in files:
-            with path.open("rb") as file:
+        for name in request.files:
+            with Path(request.folder, name).open("rb") as file:
                 numbers = np.load(file)
                 start, end = np.searchsorted(numbers, [low, low + request.per_bucket])
                 file.seek(8 * K * P * int(start), os.SEEK_CUR)

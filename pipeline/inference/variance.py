@@ -1,7 +1,7 @@
 """Covariances from the information, from V and from the sandwich, finite even when singular."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -93,8 +93,11 @@ def _meat(objective: Objective, theta: np.ndarray, blocks_only: bool, scratch: P
             objective.raw(theta), objective.basis, objective.efron,
             objective.blocks.varies, blocks_only, folder, per_bucket,
         )  # fmt: skip
-        meat = executor.total(local_meat, parts, request).sums["meat"]
+        local = executor.total(local_meat, parts, request)
+        meat = local.sums["meat"]
         if len(shared):
+            files = sorted(str(name) for part in local.by_center.values() for name in part["files"])
+            request = replace(request, files=tuple(files))
             buckets = range(-(-len(shared) // per_bucket))
             meat = meat + executor.total(shared_meat, buckets, request).sums["meat"]
     return meat
