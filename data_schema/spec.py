@@ -118,7 +118,10 @@ class Spec(_Table):
     event_value: Text | None = Field(None, description="The event's value; others are censored.")
     center: Names = Field([], description="Column, or columns, naming the center (stratum).")
     entry: Text | None = Field(None, description="Column with the time of delayed entry.")
-    weights: Text | None = Field(None, description="Column with frequency weights.")
+    weights: Text | None = Field(None, description="Column with weights.")
+    weight_kind: Literal["frequency", "sampling"] | None = Field(
+        None, description="Default: sampling with an id, else frequency."
+    )
     offset: Text | None = Field(None, description="Column added to the linear predictor.")
     id: Text | None = Field(None, description="Subject column; turns on robust variance.")
     covariates: Names | None = Field(None, description="Default: the other columns.")
@@ -210,6 +213,7 @@ class Spec(_Table):
             (not dated and follow_up is not None and not self.time_column_unit,
              "follow_up beside a time column needs time_column_unit"),
             (bool(repeated), f"--covariates repeats {repeated}; name each once"),
+            (self.weight_kind is not None and not self.weights, "--weight-kind needs --weights"),
             (self.covariates == [], "--covariates is empty; name at least one"),
             (self.times == [], "--times is empty; give at least one"),
             (self.knots is not None and self.basis not in (None, from_knots),
@@ -239,6 +243,17 @@ class Spec(_Table):
     @property
     def has_event_dates(self) -> bool:
         return self.follow_up is not None and bool(self.follow_up.event_dates)
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        """Whether only the ratios of the weights matter."""
+        if self.weight_kind is not None:
+            return self.weight_kind == "sampling"
+        return bool(self.weights and self.id)
+
+    @property
+    def is_robust(self) -> bool:
+        return bool(self.id) or self.has_sampling_weights
 
     @property
     def tolerance(self) -> float:

@@ -30,7 +30,7 @@ _FAULTS = {
     "a four-digit year, check --date-order, or declare the text with --missing-codes.",
     "negative time": "has a negative value in {rows}. Correct them, or if the value is a code, "
     "give it to --missing-codes with --missing drop.",
-    "negative weight": "has a negative weight in {rows}. Weights are frequencies; correct them.",
+    "negative weight": "has a negative weight in {rows}. Correct them.",
     "empty interval": "is not before the time column in {rows}, so they are never at risk. "
     "Correct them, or add a fraction of a unit to same-day times.",
     "date before start": "is before the start of follow-up in {rows}. Correct the dates, or "

@@ -1,6 +1,6 @@
 """A study's partitions as the driver sees them, and the checks that precede a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -45,6 +45,18 @@ class Dataset:
     """Of the terms within centers, unless they are too many."""
     gap: np.ndarray
     """Between the two values of a term that has only two; otherwise NaN."""
+    has_fractional_weights: bool
+    weight_unit: float = 1.0
+    """What `event_weights` and the objective have been divided by."""
+
+    def with_sampling_weights(self) -> "Dataset":
+        """Rescales the weights so that the events' sum to their effective number (Kish's).
+
+        The likelihood then has about the curvature that the sample deserves, whatever the scale
+        of the weights, and so tolerances and penalties mean what they do without weights.
+        """
+        unit = float(np.square(self.event_weights).sum() / self.event_weights.sum())
+        return replace(self, event_weights=self.event_weights / unit, weight_unit=unit)
 
     @cached_property
     def contrasts(self) -> Contrasts:
@@ -99,6 +111,7 @@ def survey_dataset(
         binary=np.all([fact["binary"] for fact in informative], axis=0),
         correlation=within / np.sqrt(np.outer(squares, squares)) if collinearity else None,
         gap=_gaps(np.concatenate([fact["two_values"] for fact in informative])),
+        has_fractional_weights=any(fact.get("fractional", False) for fact in facts),
     )
 
 

@@ -66,7 +66,7 @@ def demand_of(
     full = spec.covariance == "full" or (spec.covariance == "auto" and (needs_full or not too_wide))
     width = min(size, spec.degree + 1)
     pairs = size * width - width * (width - 1) // 2
-    return Demand(n_terms, coefficients, pairs, full, bool(spec.id), largest)
+    return Demand(n_terms, coefficients, pairs, full, spec.is_robust, largest)
 
 
 def default_times(event_times: np.ndarray) -> np.ndarray:
@@ -77,7 +77,8 @@ class Fitting:
     def __init__(
         self, spec: Spec, data: Dataset, full: bool, checkpoints: Checkpoints, progress: Progress
     ) -> None:
-        self.spec, self.data, self.checkpoints, self.progress = spec, data, checkpoints, progress
+        self.spec, self.checkpoints, self.progress = spec, checkpoints, progress
+        self.data = data.with_sampling_weights() if spec.has_sampling_weights else data
         stop = "steps" if spec.stop == "cv" else spec.stop
         solver = spec.solver if full else "mmsa-stepwise"
         self.goal = Goal(solver, stop, spec.tolerance, spec.nu, spec.max_steps, full=full)
@@ -222,4 +223,5 @@ def _warm_start(
         information = None
     else:
         information = information / np.outer(scale[blocks.term], scale[blocks.term])
+        information /= objective.data.weight_unit
     return (theta * scale[:, None])[blocks.free], information

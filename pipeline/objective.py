@@ -44,6 +44,7 @@ class Evaluation:
     sampled: np.ndarray | None = None
     V: np.ndarray | None = None
     centers: dict[str, np.ndarray] = field(default_factory=dict)
+    """From a final pass. Its log-likelihoods are for the weights as the user gave them."""
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,7 @@ class Objective:
             found.centers = {
                 n: self.data.by_center(totals.by_center, n, s) for n, s in shapes.items()
             }
+            found.centers["score"] /= self.data.weight_unit
         return found if self.penalty is None else self.penalised(found, self.penalty)
 
     def penalised(self, found: Evaluation, penalty: sparse.coo_array) -> Evaluation:
@@ -173,6 +175,12 @@ class Objective:
         started = time.perf_counter()
         totals = self.data.executor.total(evaluate, self.data.parts, request)
         seconds = time.perf_counter() - started
+        if (unit := self.data.weight_unit) != 1:
+            # Dividing the weights divides every sum, and takes log(unit) from each log S0.
+            totals.sums["loglik"] = totals.sums["loglik"] + totals.sums["event_weight"] * np.log(
+                unit
+            )
+            totals.sums = {name: total / unit for name, total in totals.sums.items()}
         self.log.append(
             PassTime(self.purpose, kind, seconds, max(totals.seconds), sum(totals.seconds))
         )

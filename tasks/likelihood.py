@@ -67,6 +67,7 @@ def evaluate(parts: Sequence[Part], context: Context, request: Request) -> Total
             if len(sets.times):
                 sweep = Sweep(sets, request.basis, request.theta, request.efron)
                 totals.sums["loglik"] += sweep.loglik.sum()
+                totals.sums["event_weight"] += sets.weight.sum()
                 if request.times is not None:
                     totals.by_center[part.path] = _final(sweep, request, totals.sums)
                 elif request.gradient:
@@ -81,7 +82,7 @@ def evaluate(parts: Sequence[Part], context: Context, request: Request) -> Total
 
 def _zero_sums(request: Request) -> dict[str, np.ndarray]:
     (P, K), C = request.theta.shape, len(request.basis.pairs)
-    sums = {"loglik": np.zeros(())}
+    sums = {"loglik": np.zeros(()), "event_weight": np.zeros(())}
     if request.gradient:
         sums["gradient"] = np.zeros((K, P))
     if request.information:

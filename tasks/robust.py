@@ -11,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ..data_schema.coding import text_key
 from .basis import Basis
 from .context import Context, Part, working_on
 from .kernels.moments import add_expected_means
 from .kernels.products import add_outer_by_group
 from .likelihood import Totals, schoenfeld_means, tile_means
 from .mean_store import mean_store
-from .risk_sets import prepare
+from .risk_sets import RiskSets, prepare
 from .sweep import Sweep
 
 
@@ -35,13 +36,20 @@ class RobustRequest:
     """For the second stage: the names of the partial sums."""
 
 
+def _subject_keys(sets: RiskSets, lo: int, hi: int) -> np.ndarray:
+    """Without an id, each row is a subject of its own."""
+    rows = sets.stored_row[lo:hi]
+    if "subject" in sets.stored:
+        return sets.stored["subject"][rows]
+    return text_key(Path(sets.part.path).name) - rows.astype(float)
+
+
 def tile_subjects(parts: Sequence[Part], context: Context, _: None) -> list[np.ndarray]:
     found = []
     for part in parts:
         with working_on(part):
             sets = prepare(part, context)
-            subjects = sets.stored["subject"]
-            found += [np.unique(subjects[sets.stored_row[lo:hi]]) for lo, hi in sets.tiles]
+            found += [np.unique(_subject_keys(sets, lo, hi)) for lo, hi in sets.tiles]
     return found
 
 
@@ -56,7 +64,7 @@ def score_residuals(sweep: Sweep) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for means in sweep.means():
             store.write(means)
         for tile in sweep.moments(pairs=False):
-            keys = sets.stored["subject"][sets.stored_row[tile.lo : tile.hi]]
+            keys = _subject_keys(sets, tile.lo, tile.hi)
             subjects, subject = np.unique(keys, return_inverse=True)
             out = np.zeros((len(subjects), K, P))
             add_outer_by_group(tile.residual, tile.X, subject, out)

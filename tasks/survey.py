@@ -40,7 +40,10 @@ def _event_facts(sets: RiskSets) -> dict[str, np.ndarray]:
     time = sets.stored["time"]
     ends = sets.stored["starts"][1:][list(sets.part.live)]
     found = {"event_times": time[failing], "last_time": time[ends - 1].max(keepdims=True)}
-    return found | ({"event_weights": weights} if "weight" in sets.stored else {})
+    if "weight" in sets.stored:
+        fractional = (sets.stored["weight"][sets.stored_row] % 1 != 0).any()
+        found |= {"event_weights": weights, "fractional": np.array(fractional)}
+    return found
 
 
 def _two_values(sets: RiskSets) -> np.ndarray:

@@ -3,6 +3,8 @@
 import os
 
 import numpy as np
+import pandas as pd
+import pytest
 from support import assert_same_fit, fit, simulated
 
 from tvcox.tasks import risk_sets
@@ -15,3 +17,54 @@ def test_the_robust_variance_needs_no_listing_of_a_folder(monkeypatch):
     monkeypatch.setattr(os, "listdir", lambda *_: [])
     monkeypatch.setattr("pathlib.Path.glob", lambda *_: iter(()))
     assert_same_fit(fit(frame, id="id"), expected)
+
+
+def weighted(rows=1200):
+    weights = np.random.default_rng(1).lognormal(0, 0.6, rows)
+    return simulated(rows, 3, 2).assign(w=weights, id=np.arange(rows), start=lambda f: f.time / 9)
+
+
+WEIGHTED = {"weights": "w", "covariates": ["x1", "x2"]}
+
+
+@pytest.mark.parametrize("kind", [{"id": "id"}, {"weight_kind": "sampling"}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"smooth": "auto"}, {"smooth": 3.0}, {"stop": "paper"}, {"basis": "cv", "ties": "efron"}],
+)
+def test_the_scale_of_sampling_weights_does_not_matter(kind, options):
+    frame = weighted()
+    small, large = (
+        fit(frame.assign(w=frame.w * scale), tol=None, **WEIGHTED | kind | options)
+        for scale in (1e-4, 1e5)
+    )
+    assert small.summary_["steps"] == large.summary_["steps"]
+    for tables in (
+        [model.curves() for model in (small, large)],
+        [model.summary().drop(columns="p_constant_V") for model in (small, large)],
+        [model.centers_[["influence"]] for model in (small, large)],
+    ):
+        pd.testing.assert_frame_equal(*tables, rtol=1e-5, atol=1e-9)
+
+
+def test_sampling_weights_without_an_id_make_each_row_a_subject(monkeypatch):
+    expected = fit(weighted(), id="id", entry="start", **WEIGHTED)
+    monkeypatch.setattr(risk_sets, "tile_rows", lambda n_terms: 100)
+    found = fit(weighted(), weight_kind="sampling", entry="start", **WEIGHTED)
+    assert found.summary_["variance"] == "robust"
+    assert_same_fit(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("whole", "options", "warns"),
+    [
+        (False, {}, True),
+        (True, {}, False),
+        (False, {"id": "id"}, False),
+        (False, {"weight_kind": "frequency"}, False),
+    ],
+)
+def test_fractional_weights_of_no_stated_kind_get_a_warning(whole, options, warns):
+    frame = weighted().assign(w=lambda f: np.ceil(f.w) if whole else f.w)
+    model = fit(frame, **WEIGHTED | options)
+    assert any("not all whole numbers" in warning for warning in model.warnings_) == warns

@@ -47,7 +47,7 @@ def methods_paragraph(results: Results) -> str:
     horizon = f"{spec.censor_at or 0:g} {spec.unit or 'time units'}"
     optional = {
         "Subjects joined the risk sets at their entry times.": spec.entry,
-        "Rows carried frequency weights.": spec.weights,
+        f"Rows carried {'sampling' if spec.has_sampling_weights else 'frequency'} weights.": spec.weights,
         f"The model had the offset {spec.offset}.": spec.offset,
         f"Events other than {spec.event_value} were censored.": spec.event_value,
         f"Follow-up was censored at {horizon}.": spec.censor_at,

@@ -30,16 +30,16 @@ def assemble(fit: Fit, scratch: Path) -> Results:
     spec, plain, data = fit.spec, fit.plain, fit.objective.data
     assert plain.V is not None
     covariances = {"V": invert(fit.objective, plain.V), "information": fit.covariance}
-    if spec.id:
+    if spec.is_robust:
         covariances["robust"] = sandwich(fit.objective, plain, fit.covariance, fit.runaway, scratch)
-    variance = "robust" if spec.id else "information"
+    variance = "robust" if spec.is_robust else "information"
     tests, global_tests = wald_tests(fit.objective, plain.theta, covariances)
     objective, found, model, shown = fit.objective, plain, fit.covariance, covariances[variance]
     del covariances
     if fit.smoothed:
         objective, found = fit.smoothed.objective, fit.smoothed.found
         shown = model = model_covariance(objective, found)
-        if spec.id:
+        if spec.is_robust:
             shown = sandwich(objective, found, model, np.zeros_like(fit.runaway), scratch)
 
     unsupported = diagnostics.unsupported_stretches(fit)
@@ -99,7 +99,7 @@ def _summary(fit: Fit, found: Evaluation, variance: str, unsupported: dict) -> d
         "early_and_late_times": np.quantile(data.event_times, [0.05, 0.95]).tolist(),
         "last_time": data.last_time,
         "loglik": float(found.centers["loglik"].sum()),
-        "unpenalised_loglik": fit.plain.loglik,
+        "unpenalised_loglik": float(fit.plain.centers["loglik"].sum()),
         "converged": bool(fit.converged),
         "decrement": float(fit.state.decrement),
         "solver": fit.goal.solver,
@@ -131,7 +131,7 @@ def _arrays(fit: Fit, found: Evaluation, shown: Covariance) -> dict[str, np.ndar
     outer = np.outer(scale[blocks.term], scale[blocks.term])
     return arrays | {
         "covariance": shown.matrix / outer,
-        "information": fit.plain.information * outer,
+        "information": fit.plain.information * outer * objective.data.weight_unit,
     }
 
 

@@ -100,4 +100,4 @@ def _meat(objective: Objective, theta: np.ndarray, blocks_only: bool, scratch: P
             request = replace(request, files=tuple(files))
             buckets = range(-(-len(shared) // per_bucket))
             meat = meat + executor.total(shared_meat, buckets, request).sums["meat"]
-    return meat
+    return meat / objective.data.weight_unit**2

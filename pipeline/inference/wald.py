@@ -77,6 +77,8 @@ def wald_tests(
         for test in tests:
             for kind, covariance in covariances.items():
                 statistic, df, full_df = _wald(objective, theta, covariance, members, test)
+                if kind != "robust":  # These take the weights as they were given, as R does.
+                    statistic *= objective.data.weight_unit
                 status = "ok" if df == full_df else "reduced df" if df else "not testable"
                 p_value = chdtrc(df, statistic) if df else 1.0
                 rows.append((name, test, kind, statistic, df, p_value, scope, status))
