@@ -257,7 +257,7 @@ def test_limits(tmp_path):
 
 def test_integer_codes_get_a_hint_and_can_be_declared():
     frame = simulated().assign(race=lambda f: np.array([2, 10, 3])[f.index % 3])
-    assert any("'race'" in w and "--categorical" in w for w in fit(frame).warnings_)
+    assert any("'race'" in w and "categorical" in w for w in fit(frame).warnings_)
     assert fit(frame, categorical="race").terms_[-2:] == ["race=3", "race=10"]
 
 

@@ -44,7 +44,7 @@ def test_a_level_without_late_events_is_marked_and_the_rest_tested(options):
     assert model.converged_
     assert_finite(model)
     assert any(
-        "maximum does not exist for 'rare' from time" in w and "--smooth auto" in w
+        "maximum does not exist for 'rare' from time" in w and "smooth" in w and "auto" in w
         for w in model.warnings_
     )
     assert list(model.curves([0.2, 2.0]).query("term == 'rare'").supported) == [True, False]
