@@ -4,7 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -22,6 +22,7 @@ from tvcox.pipeline.study.store import Study, TemporaryStudy
 
 from . import findings
 from .report import render_summary, write_report
+from .wording import errors_naming_arguments, name_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,15 +111,16 @@ class TimeVaryingCox:
         for name in ("center", "covariates", "constant", "categorical"):
             if isinstance(keys.get(name), str) and keys[name] in getattr(data, "columns", ()):
                 keys[name] = [keys[name]]  # One column, even if its name holds a comma.
-        spec = build_spec(keys, config)
-        if client is None and spec.workers is None and spec.cluster is None:
-            spec = spec.model_copy(update={"workers": 0})
-        session = runs.Session(write_report, client=client)
-        if out is None:
-            study: Study = TemporaryStudy()
-            results = runs.fit_temporary(data, spec, study, session)
-        else:
-            study, results = Study(out), runs.fit_study(data, spec, out, overwrite, session)
+        with errors_naming_arguments(keys, config, data, out):
+            spec = build_spec(keys, config)
+            if client is None and spec.workers is None and spec.cluster is None:
+                spec = spec.model_copy(update={"workers": 0})
+            session = runs.Session(write_report, client=client)
+            if out is None:
+                study: Study = TemporaryStudy()
+                results = runs.fit_temporary(data, spec, study, session)
+            else:
+                study, results = Study(out), runs.fit_study(data, spec, out, overwrite, session)
         self._adopt(study, results)
         for message in self.warnings_:
             kind = ConvergenceWarning if message.startswith(NOT_CONVERGED) else TvcoxWarning
@@ -148,7 +150,8 @@ class TimeVaryingCox:
         self.knots_: np.ndarray = np.array(summary["interior_knots"])
         self.loglik_: float = summary["loglik"]
         self.converged_: bool = summary["converged"]
-        self.warnings_: list[str] = summary["warnings"]
+        own_text = [results.spec.model_dump(), results.manifest.source, self.terms_]
+        self.warnings_: list[str] = [name_arguments(text, own_text) for text in summary["warnings"]]
 
     def _state(self) -> tuple[Study, Results]:
         if not hasattr(self, "_fitted"):
@@ -156,7 +159,8 @@ class TimeVaryingCox:
         return self._fitted
 
     def _spec_here(self, client: Any, **changes: Any) -> Spec:
-        return respecify(self._state()[1].spec, changes | {"workers": None if client else 0})
+        with errors_naming_arguments():
+            return respecify(self._state()[1].spec, changes | {"workers": None if client else 0})
 
     def summary(self) -> pd.DataFrame:
         """One row for each term: the size of its effect, and its tests."""
@@ -179,9 +183,13 @@ class TimeVaryingCox:
     def predict_survival(self, new: Any, times: Times, *, client: Any = None) -> pd.DataFrame:
         """Survival and cumulative hazard with 95% intervals: a row for each patient and time."""
         spec = self._spec_here(client, times=times)
-        warn = partial(warnings.warn, category=TvcoxWarning)
-        chunks = prediction.predict_survival(*self._state(), spec, new, warn, client)
-        return pd.concat(chunks, ignore_index=True)
+        notices: list[str] = []
+        with errors_naming_arguments(new):
+            chunks = prediction.predict_survival(*self._state(), spec, new, notices.append, client)
+            table = pd.concat(chunks, ignore_index=True)
+        for notice in notices:
+            warnings.warn(name_arguments(notice, [new]), TvcoxWarning, stacklevel=2)
+        return table
 
     def score(self, data: Any, *, client: Any = None) -> float:
         """The log partial likelihood of other data, in its own risk sets. Higher is better."""
@@ -189,7 +197,9 @@ class TimeVaryingCox:
 
     def compare(self, data: Any, *, client: Any = None) -> dict[str, float]:
         """`score` under 'model', beside that of the plain Cox model ('cox') and none ('null')."""
-        return prediction.held_out_loglik(self._state()[1], self._spec_here(client), data, client)
+        spec = self._spec_here(client)
+        with errors_naming_arguments(data):
+            return prediction.held_out_loglik(self._state()[1], spec, data, client)
 
     def plot(self, terms: Names = None, ax: Any = None) -> "Axes | np.ndarray":
         """Hazard ratios over time. Returns one Axes for one term, else an array of them.
@@ -207,14 +217,19 @@ class TimeVaryingCox:
 
     def save(self, path: PathLike) -> None:
         """Store the fit as a new study, which `load` and the command line open."""
-        upkeep.save_copy(*self._state(), path, write_report)
+        with errors_naming_arguments(path, out="path", overwrite="fit(..., overwrite=True)"):
+            upkeep.save_copy(*self._state(), path, write_report)
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{k}={v!r}" for k, v in self._changed_parameters().items())
         return f"TimeVaryingCox({arguments})"
 
     def _repr_html_(self) -> str | None:
-        return render_summary(self._fitted[1]) if hasattr(self, "_fitted") else None
+        if not hasattr(self, "_fitted"):
+            return None
+        results = self._fitted[1]
+        summary = results.summary | {"warnings": self.warnings_}
+        return render_summary(replace(results, summary=summary))
 
 
 _DEFAULTS = {n: p.default for n, p in inspect.signature(TimeVaryingCox).parameters.items()}
@@ -222,8 +237,9 @@ _DEFAULTS = {n: p.default for n, p in inspect.signature(TimeVaryingCox).paramete
 
 def load(path: PathLike, run: int | None = None) -> TimeVaryingCox:
     """The model of a stored study: its latest results, or those of an earlier `run`."""
-    study = Study.open(path)
-    results = study.load(run)
+    with errors_naming_arguments(path):
+        study = Study.open(path)
+        results = study.load(run)
     stored = results.spec.model_dump(exclude_defaults=True, exclude=set(WHERE_KEYS))
     model = TimeVaryingCox(**{name: stored[name] for name in stored.keys() & _DEFAULTS.keys()})
     model._adopt(study, results)

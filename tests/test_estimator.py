@@ -110,6 +110,6 @@ def test_layers_are_one_way():
 
 def test_an_option_without_effect_is_said():
     assert (
-        "--eta has no effect with --solver newton."
+        '`eta` has no effect with `solver="newton"`.'
         in fit(simulated(), solver="newton", eta=1).warnings_
     )
