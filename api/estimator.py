@@ -21,6 +21,7 @@ from tvcox.pipeline.study import runs, upkeep
 from tvcox.pipeline.study.store import Study, TemporaryStudy
 
 from . import findings
+from .arguments import plain
 from .report import render_summary, write_report
 from .wording import errors_naming_arguments, name_arguments
 
@@ -106,7 +107,7 @@ class TimeVaryingCox:
         run on `client` if given; no process is started unless `workers` or `cluster` asks for it.
         With `out` the fit is stored there as a study, as `tvcox fit --out` does.
         """
-        keys = self._changed_parameters() | options
+        keys = plain(self._changed_parameters() | options)
         config = keys.pop("config", None)
         for name in ("center", "covariates", "constant", "categorical"):
             if isinstance(keys.get(name), str) and keys[name] in getattr(data, "columns", ()):
@@ -160,7 +161,8 @@ class TimeVaryingCox:
 
     def _spec_here(self, client: Any, **changes: Any) -> Spec:
         with errors_naming_arguments():
-            return respecify(self._state()[1].spec, changes | {"workers": None if client else 0})
+            changes = plain(changes) | {"workers": None if client else 0}
+            return respecify(self._state()[1].spec, changes)
 
     def summary(self) -> pd.DataFrame:
         """One row for each term: the size of its effect, and its tests."""
@@ -171,6 +173,7 @@ class TimeVaryingCox:
         results = self._state()[1]
         if times is None:
             return results.tables["curves"].copy()
+        times = plain(times)
         self._spec_here(None, times=times)  # Refuses what is not a time.
         return results.curves.table(np.atleast_1d(np.asarray(times, float)))
 
@@ -209,7 +212,8 @@ class TimeVaryingCox:
         """
         from .plots import plot_terms
 
-        return plot_terms(self._state()[1], [terms] if isinstance(terms, str) else terms, ax)
+        names = None if terms is None else [str(name) for name in np.atleast_1d(plain(terms))]
+        return plot_terms(self._state()[1], names, ax)
 
     def report(self, path: PathLike, *, hide_small_counts: bool | None = None) -> None:
         """Write the self-contained HTML report."""
