@@ -7,6 +7,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tvcox.data_schema.spec import WHERE_KEYS
+from tvcox.data_schema.study_file import merge_keys
+
+_LISTS_OF_COLUMNS = ("center", "covariates", "constant", "categorical")
+
+
+def study_keys(arguments: Mapping[str, Any], data: Any, has_client: bool) -> dict[str, Any]:
+    """The keys of a fit of `data`: its plain arguments, over their study file and preset."""
+    options = dict(arguments)
+    for name in _LISTS_OF_COLUMNS:
+        if isinstance(options.get(name), str) and options[name] in getattr(data, "columns", ()):
+            options[name] = [options[name]]  # One column, even if its name holds a comma.
+    config = options.pop("config", None)
+    keys = merge_keys(options, config)
+    if has_client:  # A client is an argument too, so it wins over where the study file would run.
+        keys |= {name: options.get(name) for name in WHERE_KEYS}
+    elif keys.get("workers") is None and keys.get("cluster") is None:
+        keys["workers"] = 0
+    return keys
+
+
+def overruled_nones(
+    arguments: Mapping[str, Any], keys: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> list[str]:
+    """Warnings for a None that may mean "without", as `weights=None`, where a study file has one.
+
+    None cannot win, since scripts pass it for what their own user left out.
+    """
+    inherited = merge_keys({"preset": arguments.get("preset")}, arguments.get("config"))
+    return [
+        f"`{name}=None` counts as not given, so {keys[name]!r} from the study file or preset was "
+        "used. To fit without it, use a study file that does not set it."
+        for name, value in arguments.items()
+        if value is None and defaults.get(name) is None and name in inherited and keys.get(name)
+    ]
+
 
 def plain(value: Any) -> Any:
     """`value` with lists and Python's scalars in place of NumPy's and pandas's, at any depth."""

@@ -1,6 +1,5 @@
 """The Python way in: a thin estimator over the same pipeline as the command line."""
 
-import inspect
 import os
 import warnings
 from collections.abc import Sequence
@@ -11,9 +10,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from tvcox.data_schema.errors import ConvergenceWarning, InputError, TvcoxWarning, suggestion
+from tvcox.data_schema.errors import ConvergenceWarning, InputError, TvcoxWarning
 from tvcox.data_schema.spec import WHERE_KEYS, Spec
-from tvcox.data_schema.study_file import build_spec, respecify
+from tvcox.data_schema.study_file import respecify, validate
 from tvcox.pipeline import prediction
 from tvcox.pipeline.inference.caveats import NOT_CONVERGED
 from tvcox.pipeline.results import Results
@@ -21,7 +20,8 @@ from tvcox.pipeline.study import runs, upkeep
 from tvcox.pipeline.study.store import Study, TemporaryStudy
 
 from . import findings
-from .arguments import plain
+from .arguments import overruled_nones, plain, study_keys
+from .parameters import Parameters, notes_given_arguments
 from .report import render_summary, write_report
 from .wording import errors_naming_arguments, name_arguments
 
@@ -33,13 +33,14 @@ Times = float | Sequence[float] | np.ndarray
 PathLike = str | os.PathLike[str]
 
 
-class TimeVaryingCox:
+class TimeVaryingCox(Parameters):
     """A Cox model stratified by center, with B-spline coefficients beta(t).
 
     The arguments are the command line's options; `tvcox fit --help` and docs/options.md explain
-    them. `config` names a study file, whose keys replace the arguments left at their defaults.
+    them. `config` names a study file, whose keys stand in for arguments that are not given.
     """
 
+    @notes_given_arguments
     def __init__(
         self,
         basis: int | str | None = None,
@@ -78,19 +79,8 @@ class TimeVaryingCox:
         config: PathLike | None = None,
     ) -> None:
         arguments = locals()
-        for name in _DEFAULTS:
+        for name in self._defaults:
             setattr(self, name, arguments[name])
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """`deep` is for scikit-learn; there are no nested estimators."""
-        return {name: getattr(self, name) for name in _DEFAULTS}
-
-    def set_params(self, **parameters: Any) -> Self:
-        for name, value in parameters.items():
-            if name not in _DEFAULTS:
-                raise InputError(f"Unknown parameter {name!r}.{suggestion(name, _DEFAULTS)}")
-            setattr(self, name, value)
-        return self
 
     def fit(
         self,
@@ -107,15 +97,11 @@ class TimeVaryingCox:
         run on `client` if given; no process is started unless `workers` or `cluster` asks for it.
         With `out` the fit is stored there as a study, as `tvcox fit --out` does.
         """
-        keys = plain(self._changed_parameters() | options)
-        config = keys.pop("config", None)
-        for name in ("center", "covariates", "constant", "categorical"):
-            if isinstance(keys.get(name), str) and keys[name] in getattr(data, "columns", ()):
-                keys[name] = [keys[name]]  # One column, even if its name holds a comma.
-        with errors_naming_arguments(keys, config, data, out):
-            spec = build_spec(keys, config)
-            if client is None and spec.workers is None and spec.cluster is None:
-                spec = spec.model_copy(update={"workers": 0})
+        arguments = plain(self._given_arguments() | options)
+        with errors_naming_arguments(arguments, data, out):
+            keys = study_keys(arguments, data, has_client=client is not None)
+            spec = validate(keys)
+            notices = overruled_nones(arguments, keys, self._defaults)
             session = runs.Session(write_report, client=client)
             if out is None:
                 study: Study = TemporaryStudy()
@@ -123,17 +109,11 @@ class TimeVaryingCox:
             else:
                 study, results = Study(out), runs.fit_study(data, spec, out, overwrite, session)
         self._adopt(study, results)
+        self.warnings_ += notices
         for message in self.warnings_:
             kind = ConvergenceWarning if message.startswith(NOT_CONVERGED) else TvcoxWarning
             warnings.warn(message, kind, stacklevel=2)
         return self
-
-    def _changed_parameters(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in self.get_params().items()
-            if type(value) is not type(_DEFAULTS[name]) or value != _DEFAULTS[name]
-        }
 
     def _adopt(self, study: Study, results: Results) -> None:
         self._fitted = (study, results)
@@ -224,10 +204,6 @@ class TimeVaryingCox:
         with errors_naming_arguments(path, out="path", overwrite="fit(..., overwrite=True)"):
             upkeep.save_copy(*self._state(), path, write_report)
 
-    def __repr__(self) -> str:
-        arguments = ", ".join(f"{k}={v!r}" for k, v in self._changed_parameters().items())
-        return f"TimeVaryingCox({arguments})"
-
     def _repr_html_(self) -> str | None:
         if not hasattr(self, "_fitted"):
             return None
@@ -236,15 +212,13 @@ class TimeVaryingCox:
         return render_summary(replace(results, summary=summary))
 
 
-_DEFAULTS = {n: p.default for n, p in inspect.signature(TimeVaryingCox).parameters.items()}
-
-
 def load(path: PathLike, run: int | None = None) -> TimeVaryingCox:
     """The model of a stored study: its latest results, or those of an earlier `run`."""
     with errors_naming_arguments(path):
         study = Study.open(path)
         results = study.load(run)
     stored = results.spec.model_dump(exclude_defaults=True, exclude=set(WHERE_KEYS))
-    model = TimeVaryingCox(**{name: stored[name] for name in stored.keys() & _DEFAULTS.keys()})
+    known = stored.keys() & TimeVaryingCox._defaults.keys()
+    model = TimeVaryingCox(**{name: stored[name] for name in known})
     model._adopt(study, results)
     return model

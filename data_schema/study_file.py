@@ -1,7 +1,7 @@
 """Builds a specification from a preset, a TOML study file and flags, in rising priority."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -34,11 +34,16 @@ def preset_text(name: str) -> str:
 
 def build_spec(options: Mapping[str, Any], config: str | Path | None = None) -> Spec:
     """Options that are None count as not given."""
+    return validate(merge_keys(options, config))
+
+
+def merge_keys(options: Mapping[str, Any], config: str | Path | None = None) -> dict[str, Any]:
+    """The options over the study file over its preset, not yet validated."""
     given = {key: value for key, value in options.items() if value is not None}
     keys = _overlay(_read(Path(config)) if config else {}, given)
     if isinstance(keys.get("preset"), str):
         keys = _overlay(tomllib.loads(preset_text(keys["preset"])), keys)
-    return validate(keys)
+    return keys
 
 
 def validate(keys: Mapping[str, Any]) -> Spec:
@@ -95,13 +100,29 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _overlay(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
+    below = dict(base)
     for given, replaced in (("basis", "knots"), ("knots", "basis")):
         if given in top:
-            merged.pop(replaced, None)
+            below.pop(replaced, None)
+    if isinstance(below.get("columns"), Mapping) and isinstance(top.get("columns"), Mapping):
+        below["columns"] = _respelled(below["columns"], top["columns"])
+    return _merge_tables(below, top)
+
+
+def _respelled(rules: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """Columns match in any case, so rules for `AGE` must meet those for `age` to yield to them."""
+    spelling = {name.casefold(): name for name in names if name not in rules}
+    return {
+        name if name in names else spelling.get(name.casefold(), name): rule
+        for name, rule in rules.items()
+    }
+
+
+def _merge_tables(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
     for key, value in top.items():
         both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
-        merged[key] = _overlay(base[key], value) if both_tables else value
+        merged[key] = _merge_tables(base[key], value) if both_tables else value
     return merged
 
 

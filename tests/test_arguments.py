@@ -1,14 +1,17 @@
 """What the estimator's arguments mean: their types, their rank beside a study file, and `load`."""
 
+import pickle
 from datetime import date
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
+from sklearn.base import clone
 from support import ROLES, assert_same_fit, simulated
 
-from tvcox import InputError, TimeVaryingCox
+from tvcox import InputError, TimeVaryingCox, TvcoxWarning
 
 
 def cohort(seed=0):
@@ -86,3 +89,90 @@ def test_integer_names_work_as_text_names_do():
     assert model.plot(3).get_title() == "3"
     assert len(model.plot(numbered.columns[3:])) == 3
     plt.close("all")
+
+
+@pytest.fixture
+def config(tmp_path):
+    (tmp_path / "study.toml").write_text(
+        """
+        time = "time"
+        event = "event"
+        covariates = ["x1", "grade"]
+        basis = 4
+        degree = 2
+        ties = "efron"
+        eta = 0.5
+        missing = "drop"
+        censor_at = 2
+
+        [columns.grade]
+        reference = 3
+        label = "Grade"
+        """
+    )
+    return tmp_path / "study.toml"
+
+
+DEFAULTS = {"degree": 3, "ties": "breslow", "eta": 0.2, "missing": "error"}
+IN_FILE = {"degree": 2, "ties": "efron", "eta": 0.5, "missing": "drop"}
+COPIES = {
+    "itself": lambda model: model,
+    "clone": clone,
+    "pickle": lambda model: pickle.loads(pickle.dumps(model)),
+    "get_params": lambda model: TimeVaryingCox(**model.get_params()),
+    "set_params": lambda model: model.set_params(**model.get_params()),
+}
+
+
+def used(model, **options):
+    stored = model.fit(cohort(), **options).summary_["options"]
+    return {name: stored[name] for name in DEFAULTS}
+
+
+@pytest.mark.parametrize("copy", COPIES.values(), ids=COPIES)
+def test_a_given_default_wins_over_the_study_file_and_no_other_does(config, copy):
+    assert used(copy(TimeVaryingCox(config=config))) == IN_FILE
+    assert used(copy(TimeVaryingCox(config=config, **DEFAULTS))) == DEFAULTS
+    model = TimeVaryingCox(config=config).set_params(ties="breslow")
+    model.degree = 3
+    assert used(copy(model)) == IN_FILE | {"ties": "breslow", "degree": 3}
+
+
+def test_a_study_file_named_later_ranks_the_same(config):
+    expected = IN_FILE | {"ties": "breslow"}
+    assert used(clone(TimeVaryingCox(ties="breslow")).set_params(config=config)) == expected
+    assert used(clone(TimeVaryingCox(ties="breslow")), config=config) == expected
+    assert used(TimeVaryingCox(config=config), ties="breslow") == expected
+
+
+def test_defaults_can_still_be_read():
+    model = TimeVaryingCox()
+    assert {name: getattr(model, name) for name in DEFAULTS} == DEFAULTS
+    assert model.get_params().items() >= DEFAULTS.items()
+    assert repr(TimeVaryingCox(4, ties="breslow")) == "TimeVaryingCox(basis=4, ties='breslow')"
+
+
+def test_a_none_that_loses_to_the_study_file_is_named(config):
+    with pytest.warns(TvcoxWarning, match="`basis=None` counts as not given, so 4 from"):
+        model = clone(TimeVaryingCox(None, config=config, weights=None)).fit(cohort())
+    assert model.summary_["basis"] == 4
+    assert sum("None" in text for text in model.warnings_) == 1
+    assert "None" not in str(clone(TimeVaryingCox(config=config)).fit(cohort()).warnings_)
+
+
+def test_a_column_rule_wins_over_the_files_in_any_case(config):
+    model = TimeVaryingCox(config=config).fit(cohort(), columns={"GRADE": {"reference": 2}})
+    assert list(model.effects_.label) == ["x1", "Grade: 1", "Grade: 3"]
+
+
+def test_a_client_wins_over_the_workers_of_the_study_file(config):
+    config.write_text("workers = 7\n" + config.read_text())
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "worker_dashboard_address": "127.0.0.1:0"}
+    http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, processes=False, scheduler_kwargs=http, **local) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        assert TimeVaryingCox(config=config).fit(cohort(), client=client).converged_
+        with pytest.raises(InputError, match="not both"):
+            TimeVaryingCox(config=config, workers=1).fit(cohort(), client=client)
