@@ -1,0 +1,65 @@
+"""The cache of compiled code only ever saves time."""
+
+import errno
+import os
+import runpy
+from pathlib import Path
+
+import numba
+import pytest
+from numba.core.caching import IndexDataCacheFile
+
+
+@pytest.fixture
+def compile_anew(tmp_path, monkeypatch):
+    """Defines a kernel as a new process would, so that only the disk remembers it."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    source = tmp_path / "scaling.py"
+
+    def define(factor):
+        text = (
+            "from tvcox.data_schema.compiled import kernel\n"
+            f"@kernel\ndef scale(x):\n    return {factor} * x\n"
+        )
+        if not source.exists() or source.read_text() != text:
+            source.write_text(text)
+        return runpy.run_path(str(source), run_name=__name__)["scale"]
+
+    return define
+
+
+def fill_disk(patch, method):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    patch.setattr(IndexDataCacheFile, method, refuse)
+
+
+def test_a_sound_cache_is_used(compile_anew):
+    assert compile_anew(2)(3) == 6
+    again = compile_anew(2)
+    assert again(3) == 6
+    assert sum(again.stats.cache_hits.values()) == 1
+
+
+@pytest.mark.parametrize("method", ["_save_index", "_save_data"])
+def test_a_full_disk_neither_fails_nor_revives_older_code(compile_anew, caplog, method):
+    caplog.set_level("INFO", "tvcox")
+    assert compile_anew(2)(3) == 6
+    with pytest.MonkeyPatch.context() as patch:
+        fill_disk(patch, method)
+        assert compile_anew(10)(3) == 30
+    assert "No space left on device" in caplog.text
+    assert compile_anew(10)(3) == 30
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_rewritten(compile_anew, suffix):
+    kernel = compile_anew(2)
+    kernel(3)
+    (file,) = Path(kernel.stats.cache_path).glob(f"*.{suffix}")
+    file.write_bytes(file.read_bytes()[:10])
+    assert compile_anew(2)(3) == 6
+    again = compile_anew(2)
+    again(3)
+    assert sum(again.stats.cache_hits.values()) == 1
