@@ -115,7 +115,7 @@ def _interrupts_deferred() -> Iterator[None]:
         yield
         return
     caught: list[int] = []
-    stops = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    stops = [stop for stop in signal.Signals if stop.name in ("SIGINT", "SIGTERM", "SIGHUP")]
     before = {stop: signal.signal(stop, lambda number, _: caught.append(number)) for stop in stops}
     try:
         yield
