@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from ..data_schema.errors import DamagedPartitionError, TvcoxError, listed
 from ..data_schema.partition import Partition, is_intact
+from .tracebacks import headline
 
 Value = TypeVar("Value")
 
@@ -91,7 +92,7 @@ def working_on(part: Part) -> Iterator[None]:
     except TvcoxError:
         raise
     except Exception as error:
-        raise TvcoxError(f"A task failed on {part.label}: {error!r}") from error
+        raise TvcoxError(f"A task failed on {part.label}: {headline(error)}") from error
 
 
 def describe_centers(names: list[str]) -> str:

@@ -1,6 +1,8 @@
 """The entry points that a remote worker is sent."""
 
+import socket
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -10,6 +12,7 @@ from ..data_schema import VERSION
 from ..data_schema.errors import TvcoxError
 from .context import Context
 from .likelihood import merge
+from .tracebacks import headline, traceback_without_values
 
 
 @cache
@@ -24,19 +27,40 @@ def blas_threads(count: int) -> Any:
     return _controller().limit(limits=count)
 
 
+@dataclass(frozen=True)
+class Failure:
+    """What a failed task returns. If it raised, Dask would log the task's arguments."""
+
+    error: TvcoxError
+    host: str
+    traceback: str
+
+
 def run_task(
     task: Callable[..., Any], items: Any, context: Context, request: Any, version: str
 ) -> Any:
-    """Returns a failure and does not raise it, because Dask would log the task's arguments."""
-    if version != VERSION:
-        return TvcoxError(f"A worker runs tvcox {VERSION}, but the driver runs {version}.")
-    blas_threads(1)  # Left in force: a worker's threads would undo each other's restoring.
     try:
+        if version != VERSION:
+            raise TvcoxError(f"A worker runs tvcox {VERSION}, but the driver runs {version}.")
+        blas_threads(1)  # Left in force: a worker's threads would undo each other's restoring.
         return task(items, context, request)
-    except TvcoxError as error:
-        return type(error)(str(error))
+    except Exception as error:
+        return _failure(error)
 
 
 def merge_results(*results: Any) -> Any:
-    failures = [result for result in results if isinstance(result, TvcoxError)]
-    return failures[0] if failures else merge(*results)
+    if failures := [result for result in results if isinstance(result, Failure)]:
+        return failures[0]
+    try:
+        return merge(*results)
+    except Exception as error:
+        return _failure(error)
+
+
+def _failure(error: Exception) -> Failure:
+    """The error is made anew, so that its causes, which may quote the data, stay on the worker."""
+    if isinstance(error, TvcoxError):
+        plain = type(error)(str(error))
+    else:
+        plain = TvcoxError(f"A task failed on a worker: {headline(error)}")
+    return Failure(plain, socket.gethostname(), traceback_without_values(error))

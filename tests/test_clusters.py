@@ -4,6 +4,8 @@ import os
 import shlex
 import subprocess
 import sys
+import traceback
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -16,6 +18,7 @@ from tvcox.pipeline.execution.job_scripts import worker_job
 from tvcox.pipeline.execution.on_dask import OnDask
 from tvcox.pipeline.execution.resources import Demand
 from tvcox.tasks import likelihood
+from tvcox.tasks.context import Part, working_on
 
 HOSTILE = "a b'c\"; $(touch hacked) `touch hacked` %j"
 DIRECTIVES = {"slurm": "#SBATCH", "pbs": "#PBS", "lsf": "#BSUB", "sge": "#$"}
@@ -97,6 +100,21 @@ def test_a_failing_task_names_its_center(monkeypatch):
     monkeypatch.setattr(likelihood, "Sweep", lambda *_: 1 / 0)
     with pytest.raises(TvcoxError, match="failed on center 'C1'.*ZeroDivision"):
         fit(simulated(300, 1))
+
+
+@pytest.mark.parametrize("names_its_center", [True, False])
+def test_a_workers_traceback_is_logged_without_values(client, tmp_path, caplog, names_its_center):
+    def choke(parts, context, value):
+        with working_on(parts[0]) if names_its_center else nullcontext():
+            return float(value)
+
+    executor = OnDask(client, tmp_path, Demand(1, 1, 1, True), 5, "")
+    parts, value = [Part("file", (0,), "center 'A'", 1)] * 6, "Jane Roe"
+    with pytest.raises(TvcoxError, match="A task failed on .*ValueError") as caught:
+        executor.total(choke, parts, value)
+    assert ("center 'A'" in str(caught.value)) == names_its_center
+    assert "in choke\n    return float(value)" in caplog.text
+    assert value not in caplog.text + "".join(traceback.format_exception(caught.value))
 
 
 @pytest.mark.parametrize("kind", DIRECTIVES)

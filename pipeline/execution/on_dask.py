@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures
+import logging
 import time
 import uuid
 import warnings
@@ -16,9 +17,11 @@ from ...data_schema import VERSION
 from ...data_schema.errors import TvcoxError
 from ...tasks.context import forget_run
 from ...tasks.likelihood import Totals, merge
-from ...tasks.worker import merge_results, run_task
+from ...tasks.worker import Failure, merge_results, run_task
 from .executor import Executor, Task
 from .resources import PROCESS_BYTES, Demand, cache_bytes
+
+_log = logging.getLogger("tvcox.workers")
 
 _FAN_IN = 4
 _DEFAULT_WORKER_BYTES = 2**31
@@ -134,8 +137,9 @@ class OnDask(Executor):
                     + self._hint
                 ) from None
         for result in results:
-            if isinstance(result, TvcoxError):
-                raise result
+            if isinstance(result, Failure):
+                _log.error("A task failed on a worker on %s.\n%s", result.host, result.traceback)
+                raise result.error
         return results
 
     def _gather(self, futures: list[Any]) -> list[Any] | None:
