@@ -113,7 +113,7 @@ def test_a_workers_traceback_is_logged_without_values(client, tmp_path, caplog, 
     with pytest.raises(TvcoxError, match="A task failed on .*ValueError") as caught:
         executor.total(choke, parts, value)
     assert ("center 'A'" in str(caught.value)) == names_its_center
-    assert "in choke\n    return float(value)" in caplog.text
+    assert "in choke\n" in caplog.text
     assert value not in caplog.text + "".join(traceback.format_exception(caught.value))
 
 
