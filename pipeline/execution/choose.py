@@ -10,7 +10,8 @@ from ...data_schema.errors import InputError
 from ...data_schema.spec import Spec
 from ...tasks.worker import blas_threads
 from .executor import Executor, InProcess
-from .resources import PROCESS_BYTES, Demand, Resources, cache_bytes, usable_cores
+from .grants import usable_cores
+from .resources import PROCESS_BYTES, Demand, Resources, cache_bytes
 
 CLUSTER_FROM_CELLS = 10**8
 """Rows times terms from which a local cluster repays the seconds that it takes to start."""
@@ -60,9 +61,10 @@ def _start(
     small = cells < CLUSTER_FROM_CELLS or usable_cores() == 1
     if not spec.cluster and (spec.workers == 0 or (spec.workers is None and small)):
         resources = Resources.of(spec)
-        limit = (
-            resources.worker_bytes or resources.driver_bytes - demand.driver_bytes + PROCESS_BYTES
-        )
+        if resources.worker_bytes:
+            limit = min(resources.worker_bytes, resources.driver_bytes)
+        else:
+            limit = resources.driver_bytes - demand.driver_bytes + PROCESS_BYTES
         demand.require("this process", PROCESS_BYTES + demand.task_bytes, limit)
         fitting = (limit - PROCESS_BYTES) // (demand.task_bytes + 2**26)
         threads = max(1, min(usable_cores(), fitting)) if cells >= _THREADS_FROM_CELLS else 1

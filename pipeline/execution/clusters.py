@@ -16,8 +16,9 @@ from distributed.core import Status
 from ...data_schema.errors import InputError, TvcoxError
 from ...data_schema.spec import Spec
 from .cluster_file import ClusterFile
+from .grants import usable_memory
 from .on_dask import OnDask
-from .resources import Demand, parse_memory, usable_cores, usable_memory
+from .resources import Demand, default_workers, parse_memory
 from .settings import DASK_CONFIG
 
 _LOOPBACK_HTTP = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -49,7 +50,8 @@ def start_local(
     memory = (
         parse_memory(str(options["memory"])) if "memory" in options else usable_memory() * 3 // 4
     )
-    by_machine = max(1, min(usable_cores(), memory // (2**30 + demand.task_bytes)))
+    limit = min(parse_memory(spec.memory_limit), usable_memory()) if spec.memory_limit else None
+    by_machine = default_workers(memory, limit or 2**30 + demand.task_bytes)
     per_job = options.get("processes") or options.get("cores")
     workers = spec.workers or (per_job * (file.jobs or 1) if file and per_job else by_machine)
     threads = max(1, options.get("cores", 1) // (per_job or 1))
@@ -66,7 +68,7 @@ def start_local(
         n_workers=0,
         threads_per_worker=threads,
         processes=True,
-        memory_limit=parse_memory(spec.memory_limit) if spec.memory_limit else memory // workers,
+        memory_limit=limit or memory // workers,
         host="127.0.0.1",
         protocol="tls://",
         security=security,

@@ -1,42 +1,16 @@
-"""Cores and memory: what there is, how it is shared out, and what a fit would need."""
+"""Cores and memory: how they are shared out, and what a fit would need."""
 
-import os
 from dataclasses import dataclass
-from pathlib import Path
-
-import psutil
 
 from ...data_schema.errors import InputError
 from ...data_schema.spec import Spec
+from .grants import usable_cores, usable_memory
 
 MIB = 2**20
 PROCESS_BYTES = 280 * MIB
 """A worker with its libraries loaded and one tile in hand."""
 BYTES_PER_ROW = 90
 """What a worker holds for each row of the partition that it is working on."""
-
-
-def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("NSLOTS") or ""
-    return min(cores or 1, int(granted)) if granted.isdigit() and int(granted) else cores or 1
-
-
-def usable_memory() -> int:
-    """The machine's memory, or less where a batch system or container sets a limit."""
-    limits = [psutil.virtual_memory().total]
-    try:
-        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    except OSError:
-        groups = []
-    for _, controller, name in groups:
-        if controller in ("", "memory"):
-            file = "memory.limit_in_bytes" if controller else "memory.max"
-            for folder in (Path(name), *Path(name).parents):
-                path = Path("/sys/fs/cgroup", controller, str(folder).lstrip("/"), file)
-                if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-                    limits.append(int(text))
-    return min(limits)
 
 
 def parse_memory(text: str) -> int:
@@ -118,6 +92,11 @@ class Demand:
         if resources.worker_bytes:
             self.require("each worker", PROCESS_BYTES + self.task_bytes, resources.worker_bytes)
         self.require("the driver", self.driver_bytes, resources.driver_bytes)
+
+
+def default_workers(memory: int, worker_bytes: int) -> int:
+    """A worker for each core, or as many as `memory` holds."""
+    return max(1, min(usable_cores(), memory // worker_bytes))
 
 
 def cache_bytes(process_limit: int, working_bytes: int) -> int:
