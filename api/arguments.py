@@ -1,4 +1,4 @@
-"""Turns the estimator's arguments into the keys of a study."""
+"""Turns the estimator's arguments into the keys of a study, and back."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tvcox.data_schema.parsing.text import plain_number
 from tvcox.data_schema.spec import WHERE_KEYS
-from tvcox.data_schema.study_file import merge_keys
+from tvcox.data_schema.study_file import as_options, merge_keys
+from tvcox.pipeline.results import Results
 
 _LISTS_OF_COLUMNS = ("center", "covariates", "constant", "categorical")
 
@@ -42,6 +44,25 @@ def overruled_nones(
         for name, value in arguments.items()
         if value is None and defaults.get(name) is None and name in inherited and keys.get(name)
     ]
+
+
+def stored_arguments(results: Results) -> dict[str, Any]:
+    """The arguments that fit the model of `results` to other data.
+
+    What the study learned from its data is spelled out: other data may have more columns, and
+    may not mark numeric codes as categories.
+    """
+    arguments, covariates = as_options(results.spec), results.manifest.coding.covariates
+    arguments["covariates"] = [column.name for column in covariates]
+    declared = {name.casefold() for name in results.spec.categorical}
+    declared |= {n.casefold() for n, rule in results.spec.columns.items() if rule.makes_category}
+    for column in covariates:
+        has_codes = any(plain_number(level) is not None for level in column.levels or ())
+        if has_codes and column.name.casefold() not in declared:
+            rules = arguments.setdefault("columns", {})
+            name = next((n for n in rules if n.casefold() == column.name.casefold()), column.name)
+            rules[name] = rules.get(name, {}) | {"type": "category"}
+    return arguments
 
 
 def plain(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 
 from tvcox.data_schema.errors import ConvergenceWarning, InputError, TvcoxWarning
-from tvcox.data_schema.spec import WHERE_KEYS, Spec
+from tvcox.data_schema.spec import Spec
 from tvcox.data_schema.study_file import respecify, validate
 from tvcox.pipeline import prediction
 from tvcox.pipeline.inference.caveats import NOT_CONVERGED
 from tvcox.pipeline.results import Results
 from tvcox.pipeline.study import runs, upkeep
 from tvcox.pipeline.study.store import Study, TemporaryStudy
+from tvcox.tasks.context import describe_centers
 
 from . import findings
-from .arguments import overruled_nones, plain, study_keys
+from .arguments import overruled_nones, plain, stored_arguments, study_keys
 from .parameters import Parameters, notes_given_arguments
 from .report import render_summary, write_report
 from .wording import errors_naming_arguments, name_arguments
@@ -28,7 +29,8 @@ from .wording import errors_naming_arguments, name_arguments
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Names = str | Sequence[str] | None
+Name = str | int
+Names = Name | Sequence[Name] | np.ndarray | pd.Index | None
 Times = float | Sequence[float] | np.ndarray
 PathLike = str | os.PathLike[str]
 
@@ -39,6 +41,9 @@ class TimeVaryingCox(Parameters):
     The arguments are the command line's options; `tvcox fit --help` and docs/options.md explain
     them. `config` names a study file, whose keys stand in for arguments that are not given.
     """
+
+    _left_out: Sequence[str] = ()
+    """The centers that a loaded study leaves out."""
 
     @notes_given_arguments
     def __init__(
@@ -61,21 +66,40 @@ class TimeVaryingCox(Parameters):
         folds: int = 5,
         covariance: str = "auto",
         times: Sequence[float] | None = None,
-        time: str | None = None,
-        event: str | None = None,
+        time: Name | None = None,
+        event: Name | None = None,
         event_value: Any = None,
         center: Names = None,
-        entry: str | None = None,
-        weights: str | None = None,
-        offset: str | None = None,
-        id: str | None = None,
+        entry: Name | None = None,
+        weights: Name | None = None,
+        weight_kind: str | None = None,
+        offset: Name | None = None,
+        id: Name | None = None,
         covariates: Names = None,
         constant: Names = None,
         categorical: Names = None,
         missing: str = "error",
+        missing_codes: Any = None,
+        columns: Mapping[Any, Mapping[str, Any]] | None = None,
+        filter: Sequence[Mapping[str, Any]] | None = None,
+        follow_up: Mapping[str, Any] | None = None,
+        time_unit: str | None = None,
+        time_column_unit: str | None = None,
+        censor_at: float | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        date_order: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+        title: str | None = None,
+        hide_small_counts: bool = False,
         workers: int | None = None,
         memory_limit: str | None = None,
-        cluster: str | None = None,
+        cluster: PathLike | None = None,
+        tls_ca_file: PathLike | None = None,
+        tls_cert: PathLike | None = None,
+        tls_key: PathLike | None = None,
+        preset: str | None = None,
         config: PathLike | None = None,
     ) -> None:
         arguments = locals()
@@ -109,11 +133,21 @@ class TimeVaryingCox(Parameters):
             else:
                 study, results = Study(out), runs.fit_study(data, spec, out, overwrite, session)
         self._adopt(study, results)
-        self.warnings_ += notices
+        self.warnings_ += notices + self._readmitted_centers()
         for message in self.warnings_:
             kind = ConvergenceWarning if message.startswith(NOT_CONVERGED) else TvcoxWarning
             warnings.warn(message, kind, stacklevel=2)
         return self
+
+    def _readmitted_centers(self) -> list[str]:
+        """Leaving a center out corrects a study's data, so no argument of its model says so."""
+        fitted = self._state()[1].manifest.centers
+        if not (names := [name for name in self._left_out if name in fitted]):
+            return []
+        return [
+            f"This fit includes {describe_centers(names)}, which the loaded study leaves out. "
+            "To do the same, remove those rows or exclude them with `filter`."
+        ]
 
     def _adopt(self, study: Study, results: Results) -> None:
         self._fitted = (study, results)
@@ -204,6 +238,11 @@ class TimeVaryingCox(Parameters):
         with errors_naming_arguments(path, out="path", overwrite="fit(..., overwrite=True)"):
             upkeep.save_copy(*self._state(), path, write_report)
 
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        twin._left_out = self._left_out
+        return twin
+
     def _repr_html_(self) -> str | None:
         if not hasattr(self, "_fitted"):
             return None
@@ -217,8 +256,7 @@ def load(path: PathLike, run: int | None = None) -> TimeVaryingCox:
     with errors_naming_arguments(path):
         study = Study.open(path)
         results = study.load(run)
-    stored = results.spec.model_dump(exclude_defaults=True, exclude=set(WHERE_KEYS))
-    known = stored.keys() & TimeVaryingCox._defaults.keys()
-    model = TimeVaryingCox(**{name: stored[name] for name in known})
+        model = TimeVaryingCox(**stored_arguments(results))
+    model._left_out = results.manifest.left_out
     model._adopt(study, results)
     return model

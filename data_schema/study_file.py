@@ -61,6 +61,16 @@ def respecify(spec: Spec, options: Mapping[str, Any]) -> Spec:
     return validate(spec.model_dump() | dict.fromkeys(WHERE_KEYS) | given)
 
 
+def as_options(spec: Spec) -> dict[str, Any]:
+    """Options from which `build_spec` makes `spec` again, but for its data and where it runs."""
+    left_out = {"data", *WHERE_KEYS}
+    options = spec.model_dump(exclude_defaults=True, exclude=left_out)
+    if spec.preset:  # Where the preset has a say, a default may have been chosen against it.
+        contested = tomllib.loads(preset_text(spec.preset)).keys() - left_out
+        options |= spec.model_dump(include=contested)
+    return options
+
+
 def json_schema() -> dict[str, Any]:
     """The schema for editors. As on the command line, one value may stand for a list of one."""
     schema = Spec.model_json_schema()

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from sklearn.base import clone
-from support import ROLES, assert_same_fit, simulated
+from support import FLAGS, REFERENCE, ROLES, ROOT, assert_same_fit, simulated
 
-from tvcox import InputError, TimeVaryingCox, TvcoxWarning
+from tvcox import InputError, TimeVaryingCox, TvcoxWarning, load
+from tvcox.data_schema.spec import Spec
 
 
 def cohort(seed=0):
@@ -176,3 +177,81 @@ def test_a_client_wins_over_the_workers_of_the_study_file(config):
         assert TimeVaryingCox(config=config).fit(cohort(), client=client).converged_
         with pytest.raises(InputError, match="not both"):
             TimeVaryingCox(config=config, workers=1).fit(cohort(), client=client)
+
+
+def test_every_key_of_a_study_is_an_argument():
+    assert TimeVaryingCox().get_params().keys() == Spec.model_fields.keys() - {"data"} | {"config"}
+
+
+def dated_cohort(seed):
+    frame = cohort(seed)
+    end = frame.start + pd.to_timedelta(np.ceil(frame.time * 365), "D")
+    return frame.assign(died=end.where(frame.event == 1), seen=end).drop(columns=["time", "event"])
+
+
+RULES = {
+    "center": "center",
+    "covariates": ["x1", "x2", "grade"],
+    "follow_up": {
+        "start": "start",
+        "event_dates": ["died"],
+        "censor_dates": ["seen"],
+        "study_end": date(2013, 6, 30),
+    },
+    "filter": [{"column": "start", "min": date(2010, 3, 1)}, {"column": "x3", "max": 1}],
+    "columns": {"x1": {"cuts": [0], "reference": ">0"}, "grade": {"missing": "level"}},
+    "missing_codes": [3],
+    "time_unit": "months",
+    "censor_at": 20,
+    "ties": "efron",
+}
+
+
+@pytest.mark.parametrize("copy", COPIES.values(), ids=COPIES)
+def test_a_loaded_model_fits_new_data_by_the_same_rules(tmp_path, copy):
+    TimeVaryingCox(4).fit(dated_cohort(0), **RULES, out=tmp_path / "s")
+    expected = TimeVaryingCox(4).fit(dated_cohort(1), **RULES)
+    assert expected.terms_ == ["x1=<=0", "x2", "grade=2", "grade=(missing)"]
+    for model in (load(tmp_path / "s"), TimeVaryingCox(4, **RULES)):
+        again = copy(model).fit(dated_cohort(1))
+        assert again.summary_["options"] == expected.summary_["options"]
+        assert_same_fit(again, expected, 0)
+
+
+def test_a_loaded_model_keeps_what_it_chose_against_its_preset(tmp_path):
+    names = {"time": "GTIME_KI", "event": "GSTATUS_KI", "center": "CTR_CODE"}
+    frame = cohort().rename(columns=names | {"x1": "COLD_ISCH_KI"})
+    against = {"missing": "error", "filter": [], "columns": {"COLD_ISCH_KI": {"missing": None}}}
+    against["columns"]["COLD_ISCH_KI"]["cuts"] = []
+    first = TimeVaryingCox(1, preset="optn-star-kidney", covariates="COLD_ISCH_KI", **against)
+    first.fit(frame, out=tmp_path / "s")
+    again = clone(load(tmp_path / "s")).fit(frame)
+    assert again.terms_ == ["COLD_ISCH_KI"]
+    assert again.summary_["options"] == first.summary_["options"]
+
+
+def test_a_loaded_model_keeps_its_covariates_and_their_kinds(tmp_path):
+    frame = cohort().drop(columns="start")
+    first = TimeVaryingCox(1, **ROLES, columns={"GRADE": {"label": "Grade"}})
+    first.fit(frame.astype({"grade": "category"})).save(tmp_path / "s")
+    again = load(tmp_path / "s").fit(frame.assign(extra=frame.x1**2))
+    assert_same_fit(first, again, 0)
+    assert list(again.effects_.label) == ["x1", "x2", "x3", "Grade: 2", "Grade: 3"]
+
+
+def test_a_center_that_the_study_leaves_out_does_not_return_in_silence(cli):
+    frame = simulated(500, 3)
+    frame.to_parquet("d.parquet")
+    center = frame.center[0]
+    cli("fit", "d.parquet", *FLAGS, "--basis", 1, "--out", "s")
+    cli("rerun", "s", "--leave-out", center)
+    with pytest.warns(TvcoxWarning, match=f"includes center '{center}'"):
+        clone(load("s")).fit(frame)
+    assert "includes" not in str(load("s").fit(frame[frame.center != center]).warnings_)
+
+
+def test_a_released_study_fits_new_data():
+    stored = load(ROOT / "tests" / "fixtures" / "study-v1")
+    again = clone(stored).fit(REFERENCE / "veteran" / "data.csv")
+    assert again.loglik_ == pytest.approx(stored.loglik_, abs=1e-3)
+    assert again.terms_ == stored.terms_
