@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tvcox.data_schema.errors import InputError
 from tvcox.data_schema.parsing.text import plain_number
 from tvcox.data_schema.spec import WHERE_KEYS
 from tvcox.data_schema.study_file import as_options, merge_keys
 from tvcox.pipeline.results import Results
+
+from .tables import column_names
 
 _LISTS_OF_COLUMNS = ("center", "covariates", "constant", "categorical")
 
@@ -18,8 +21,13 @@ _LISTS_OF_COLUMNS = ("center", "covariates", "constant", "categorical")
 def study_keys(arguments: Mapping[str, Any], data: Any, has_client: bool) -> dict[str, Any]:
     """The keys of a fit of `data`: its plain arguments, over their study file and preset."""
     options = dict(arguments)
+    if options.pop("sample_weight", None) is not None:
+        raise InputError(
+            "`sample_weight` is not supported. Put the weights in a column of the data or of `y`, "
+            "and name it with `weights`, so that they count in `score` too."
+        )
     for name in _LISTS_OF_COLUMNS:
-        if isinstance(options.get(name), str) and options[name] in getattr(data, "columns", ()):
+        if isinstance(options.get(name), str) and options[name] in column_names(data):
             options[name] = [options[name]]  # One column, even if its name holds a comma.
     config = options.pop("config", None)
     keys = merge_keys(options, config)

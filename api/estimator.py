@@ -1,6 +1,7 @@
 """The Python way in: a thin estimator over the same pipeline as the command line."""
 
 import os
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ import pandas as pd
 
 from tvcox.data_schema.errors import ConvergenceWarning, InputError, TvcoxWarning
 from tvcox.data_schema.spec import Spec
-from tvcox.data_schema.study_file import respecify, validate
+from tvcox.data_schema.study_file import respecify
 from tvcox.pipeline import prediction
 from tvcox.pipeline.inference.caveats import NOT_CONVERGED
 from tvcox.pipeline.results import Results
@@ -24,10 +25,12 @@ from . import findings
 from .arguments import overruled_nones, plain, stored_arguments, study_keys
 from .parameters import Parameters, notes_given_arguments
 from .report import render_summary, write_report
+from .tables import as_table, column_names, is_unnamed_array, spec_and_table, with_outcome
 from .wording import errors_naming_arguments, name_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from sklearn.utils import Tags
 
 Name = str | int
 Names = Name | Sequence[Name] | np.ndarray | pd.Index | None
@@ -109,6 +112,7 @@ class TimeVaryingCox(Parameters):
     def fit(
         self,
         data: Any,
+        y: Any = None,
         *,
         client: Any = None,
         out: PathLike | None = None,
@@ -122,22 +126,48 @@ class TimeVaryingCox(Parameters):
         With `out` the fit is stored there as a study, as `tvcox fit --out` does.
         """
         arguments = plain(self._given_arguments() | options)
-        with errors_naming_arguments(arguments, data, out):
+        with errors_naming_arguments(arguments, data, column_names(data), out):
+            data = as_table(data)
             keys = study_keys(arguments, data, has_client=client is not None)
-            spec = validate(keys)
+            spec, table = spec_and_table(keys, data, y)
             notices = overruled_nones(arguments, keys, self._defaults)
             session = runs.Session(write_report, client=client)
             if out is None:
                 study: Study = TemporaryStudy()
-                results = runs.fit_temporary(data, spec, study, session)
+                results = runs.fit_temporary(table, spec, study, session)
             else:
-                study, results = Study(out), runs.fit_study(data, spec, out, overwrite, session)
+                study, results = Study(out), runs.fit_study(table, spec, out, overwrite, session)
         self._adopt(study, results)
+        self._note_features(data)
         self.warnings_ += notices + self._readmitted_centers()
         for message in self.warnings_:
             kind = ConvergenceWarning if message.startswith(NOT_CONVERGED) else TvcoxWarning
             warnings.warn(message, kind, stacklevel=2)
         return self
+
+    def _note_features(self, data: Any) -> None:
+        """scikit-learn's record of the columns that `fit` saw. A path has none."""
+        for stale in ("n_features_in_", "feature_names_in_"):
+            vars(self).pop(stale, None)
+        if names := column_names(data):
+            self.n_features_in_ = len(names)
+            if all(isinstance(name, str) for name in names):
+                self.feature_names_in_ = np.array(names, object)
+
+    def _new_table(self, data: Any) -> Any:
+        """An array's columns are known only by their places, so it must be like that of `fit`."""
+        table = as_table(data)
+        if not is_unnamed_array(data):
+            return table
+        if hasattr(self, "feature_names_in_"):
+            raise InputError("This model knows its columns by name. Give a frame, not an array.")
+        width = table.shape[1]
+        if width != getattr(self, "n_features_in_", width):
+            raise InputError(  # In scikit-learn's words, which its checks look for.
+                f"X has {width} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input. Give the columns that `fit` had."
+            )
+        return table
 
     def _readmitted_centers(self) -> list[str]:
         """Leaving a center out corrects a study's data, so no argument of its model says so."""
@@ -169,9 +199,14 @@ class TimeVaryingCox(Parameters):
         self.warnings_: list[str] = [name_arguments(text, own_text) for text in summary["warnings"]]
 
     def _state(self) -> tuple[Study, Results]:
-        if not hasattr(self, "_fitted"):
-            raise InputError("This model is not fitted. Call fit first.")
-        return self._fitted
+        if self.__sklearn_is_fitted__():
+            return self._fitted
+        message = "This model is not fitted. Call fit first."
+        if "sklearn.exceptions" in sys.modules:  # Otherwise nobody can be catching its error.
+            from .sklearn_types import NotFittedError
+
+            raise NotFittedError(message)
+        raise InputError(message)
 
     def _spec_here(self, client: Any, **changes: Any) -> Spec:
         with errors_naming_arguments():
@@ -202,21 +237,23 @@ class TimeVaryingCox(Parameters):
         spec = self._spec_here(client, times=times)
         notices: list[str] = []
         with errors_naming_arguments(new):
-            chunks = prediction.predict_survival(*self._state(), spec, new, notices.append, client)
+            rows = self._new_table(new)
+            chunks = prediction.predict_survival(*self._state(), spec, rows, notices.append, client)
             table = pd.concat(chunks, ignore_index=True)
         for notice in notices:
             warnings.warn(name_arguments(notice, [new]), TvcoxWarning, stacklevel=2)
         return table
 
-    def score(self, data: Any, *, client: Any = None) -> float:
+    def score(self, data: Any, y: Any = None, *, client: Any = None) -> float:
         """The log partial likelihood of other data, in its own risk sets. Higher is better."""
-        return self.compare(data, client=client)["model"]
+        return self.compare(data, y, client=client)["model"]
 
-    def compare(self, data: Any, *, client: Any = None) -> dict[str, float]:
+    def compare(self, data: Any, y: Any = None, *, client: Any = None) -> dict[str, float]:
         """`score` under 'model', beside that of the plain Cox model ('cox') and none ('null')."""
         spec = self._spec_here(client)
         with errors_naming_arguments(data):
-            return prediction.held_out_loglik(self._state()[1], spec, data, client)
+            spec, table = with_outcome(spec, self._new_table(data), y)
+            return prediction.held_out_loglik(self._state()[1], spec, table, client)
 
     def plot(self, terms: Names = None, ax: Any = None) -> "Axes | np.ndarray":
         """Hazard ratios over time. Returns one Axes for one term, else an array of them.
@@ -238,13 +275,25 @@ class TimeVaryingCox(Parameters):
         with errors_naming_arguments(path, out="path", overwrite="fit(..., overwrite=True)"):
             upkeep.save_copy(*self._state(), path, write_report)
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def __sklearn_tags__(self) -> "Tags":
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        return Tags(
+            estimator_type=None,
+            target_tags=TargetTags(required=False, two_d_labels=True),
+            input_tags=InputTags(string=True, allow_nan=self.missing == "drop"),
+        )
+
     def __sklearn_clone__(self) -> Self:
         twin = super().__sklearn_clone__()
         twin._left_out = self._left_out
         return twin
 
     def _repr_html_(self) -> str | None:
-        if not hasattr(self, "_fitted"):
+        if not self.__sklearn_is_fitted__():
             return None
         results = self._fitted[1]
         summary = results.summary | {"warnings": self.warnings_}

@@ -8,9 +8,12 @@ import inspect
 from collections.abc import Callable
 from copy import deepcopy
 from functools import wraps
-from typing import Any, ClassVar, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 from tvcox.data_schema.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from sklearn.utils.metadata_routing import MetadataRequest
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
@@ -94,6 +97,20 @@ class Parameters:
         for name, value in parameters.items():
             setattr(self, name, value)
         return self
+
+    def get_metadata_routing(self) -> "MetadataRequest":
+        """What scikit-learn may route to this model, where routing is enabled: nothing.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+        """
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        request = MetadataRequest(owner=type(self).__name__)
+        # A Pipeline always routes this, if only as None. Real weights stay an error.
+        request.score.add_request(param="sample_weight", alias=None)
+        return request
 
     def __sklearn_clone__(self) -> Self:
         return type(self)(**deepcopy(self._given_arguments()))

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, get_args
 
@@ -41,7 +41,7 @@ _SETTING = rf"(?<![^\s(])(?P<setting>{'|'.join(map(re.escape, _SETTINGS))})(?![\
 
 
 def _texts_like_flags(value: Any) -> list[str]:
-    if isinstance(value, Mapping):
+    if type(value) is dict:
         return _texts_like_flags([*value, *value.values()])
     if isinstance(value, list | tuple):
         return [text for item in value for text in _texts_like_flags(item)]
