@@ -28,8 +28,8 @@ def submit(
 
     The driver then submits its workers to the same cluster, unless the command has --workers 0.
     """
-    from tvcox.pipeline.execution.batch_queue import submit_driver
     from tvcox.pipeline.execution.cluster_file import read_cluster_file
+    from tvcox.pipeline.execution.driver_job import submit_driver
 
     name, *arguments = command[1:] if command[0] == "tvcox" and command[1:] else command
     root: Any = context.find_root()
@@ -45,4 +45,4 @@ def submit(
         )
     if "cluster" in given and not given["cluster"] and given["workers"] not in (0, "0"):
         arguments = ["--cluster", read_cluster_file(cluster).reference, *arguments]
-    output.say(submit_driver(cluster, [name, *arguments], dry_run))
+    output.say(submit_driver(read_cluster_file(cluster), [name, *arguments], dry_run))

@@ -1,112 +1,216 @@
-"""Submits, replaces and cancels batch jobs."""
+"""Keeps a run's worker jobs in a batch queue.
 
-import os
-import re
-import shlex
-import shutil
+dask-jobqueue writes the job scripts, but its cluster classes do not manage the jobs. With a
+stand-in for the queue, SLURMCluster 0.9 failed in these ways, under `adapt` where that bears on it:
+
+- It takes the first digits that sbatch prints for the id. After the banner "This is cluster3" it
+  cancels job 3, and leaves its own.
+- It cancels a job that went to another cluster (-M) by its number on this cluster.
+- After one refusal, as under a submit limit, it does not ask again.
+- It never asks the queue, so it waits for ever for a job that died before it connected.
+- It queues a replacement only 15 s after a worker has retired, so each costs a whole queue wait.
+- It does not quote the paths of logs and keys, so a space in the study's path breaks every job.
+
+Mending the first five would replace all that those classes do with jobs.
+"""
+
+import logging
 import signal
-import subprocess
-import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
-from ...data_schema.errors import InputError, TvcoxError
-from .cluster_file import ClusterFile, read_cluster_file
-from .job_scripts import Job, driver_job, log_folder, worker_job
+from ...data_schema.errors import TvcoxError, counted
+from .batch_systems import BatchSystem, JobId, JobRefusedError
+from .supply import WorkerSupply
 
-_ASK_EVERY_SECONDS = 10
+_log = logging.getLogger("tvcox.queue")
+
 _RESTART_GRACE_SECONDS = 5  # Within it, a job's own nanny may bring a dead worker back.
-# A job inherits these from the driver's job, where they would override its own directives.
-_INHERITED = ("SLURM_MEM_PER_", "SLURM_CPUS_PER_TASK", "SLURM_CPU_BIND", "SLURM_TRES_PER_TASK")
+_FIRST_ASK_SECONDS, _LAST_ASK_SECONDS = 5, 60  # Sites object to being asked often.
+_LONGEST_PAUSE_SECONDS = 300  # Pauses after refusals double from 1 s up to this.
+_TRIES_OF_A_BAD_SCRIPT = 3
+"""For a script that the queue has never taken, and refuses for no passing reason."""
+_MOST_REFUSALS = 12
+"""In a row. The run then makes do with the jobs that it has, until one of them ends."""
+_SPARE_STARTS = 3
+"""Jobs that may end unconnected in a row, beyond a whole set, which one bad node can swallow."""
+_SPARE_LOSSES = 10
+"""Connected jobs that one pass may lose, beyond two whole sets."""
 
 
-def submit_script(job: Job, script: str, logs: Path) -> str:
-    """Returns the job's id."""
-    logs.mkdir(parents=True, exist_ok=True)
-    command = shlex.split(job.submit_command)
-    if command[0] == "sbatch" and "%" in str(logs):  # SLURM expands patterns in the folder too.
-        stem = f"{str(logs).replace('%', '%%')}/{job.job_name}-%j"
-        command += [f"--output={stem}.out", f"--error={stem}.err"]
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_INHERITED)}
-    with tempfile.NamedTemporaryFile("w", suffix=".sh", encoding="utf-8") as file:
-        file.write(script)
-        file.flush()
-        on_stdin = getattr(job, "use_stdin", False)
-        try:
-            done = subprocess.run(
-                command if on_stdin else [*command, file.name],
-                input=script if on_stdin else "",
-                cwd=logs, env=environment | {"PWD": str(logs)},
-                capture_output=True, text=True, timeout=300, start_new_session=True,
-            )  # fmt: skip
-        except FileNotFoundError:
-            raise TvcoxError(
-                f"Cannot find {command[0]}. Run this on a node that can submit jobs, or use "
-                "--workers N for a cluster on this machine."
-            ) from None
-        except subprocess.TimeoutExpired:
-            raise TvcoxError(f"{command[0]} did not answer. Is the queue up?") from None
-    match = re.search(job.job_id_regexp, done.stdout)
-    if done.returncode or not match:
-        raise TvcoxError(f"{command[0]} refused the job: {(done.stderr or done.stdout).strip()}")
-    return match["job_id"]
+@dataclass
+class _Job:
+    name: str
+    id: JobId | None
+    queued_at: float
+    state: str = ""
+    connected_at: float | None = None
+    seen_at: float = 0.0
+    retiring: bool = False
+
+    def __str__(self) -> str:
+        return f"Job {self.id or 'of unknown id'} ({self.name})"
 
 
-class WorkerJobs:
-    """Keeps a number of worker jobs in the queue."""
+class WorkerJobs(WorkerSupply):
+    """Keeps `wanted` jobs queued or working, not counting those that are about to retire."""
 
-    def __init__(self, cluster: ClusterFile, address: str, keys: Path, logs: Path) -> None:
-        self._cluster, self._address, self._keys, self._logs = cluster, address, keys, logs
-        self._ids: dict[str, str] = {}
-        self._last_seen: dict[str, float] = {}
-        self._submitted, self._asked_at = 0, time.monotonic()
-        self.example = worker_job(cluster, address, "worker", keys)
-
-    def add(self) -> None:
-        name = f"job{self._submitted}"
-        job = worker_job(self._cluster, self._address, name, self._keys)
-        self._submitted += 1
-        with _interrupts_deferred():  # A job whose id is not recorded could not be cancelled.
-            self._ids[name] = submit_script(job, job.job_script(), self._logs)
+    def __init__(
+        self,
+        system: BatchSystem,
+        script_for: Callable[[str], str],
+        *,
+        wanted: int,
+        life_seconds: float | None,
+        logs: Path,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        """`script_for` is given a job's name, with which the names of its workers must start."""
+        self._system, self._script_for, self._wanted = system, script_for, wanted
+        self._life_seconds, self._logs, self._clock = life_seconds, logs, clock
+        self._jobs: list[_Job] = []
+        self._attempts = self._accepted = 0
+        self._refusals: list[JobRefusedError] = []
+        self._failed_starts = self._losses = 0
+        self._submit_at = self._ask_at = clock()
 
     def tend(self, worker_names: list[str]) -> None:
-        """Replace each job whose workers have come and gone, as at the end of their lifetime."""
-        now = time.monotonic()
-        for name in {worker.split("-")[0] for worker in worker_names} & self._ids.keys():
-            self._last_seen[name] = now
-        for name, seen in list(self._last_seen.items()):
-            if now - seen > _RESTART_GRACE_SECONDS:
-                del self._last_seen[name]
-                self._cancel([self._ids.pop(name)])
-                self.add()
-        if not worker_names and not self._last_seen and now - self._asked_at > _ASK_EVERY_SECONDS:
-            self._asked_at = now
-            if self._all_have_ended():
-                raise TvcoxError(
-                    f"Every worker job ended before its workers connected. See the job logs in "
-                    f"{self._logs}; the nodes may need another 'interface' or 'python'."
-                )
+        self._note_workers({name.split("-")[0] for name in worker_names})
+        self._ask_after_waiting_jobs()
+        self._note_retirements()
+        self._give_up_if_hopeless()
+        while self._should_submit():
+            self._submit()
 
-    def _all_have_ended(self) -> bool:
-        """Known only for SLURM. Elsewhere the limit on waiting catches it."""
-        if self._cluster.kind != "slurm" or not shutil.which("squeue"):
-            return False
-        command = ["squeue", "--noheader", "--jobs", ",".join(self._ids.values())]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=300)
-        return not done.stdout.strip() and (not done.returncode or "Invalid job id" in done.stderr)
+    def pass_finished(self) -> None:
+        self._losses = 0
+
+    def obstacles(self) -> list[str]:
+        states = [f"{job} is {job.state}." for job in self._waiting() if job.state]
+        return states[:3] + [str(refusal) for refusal in self._refusals[-1:]]
 
     def close(self) -> None:
         with _interrupts_deferred():
-            self._cancel(list(self._ids.values()))
-            self._ids.clear()
+            for job in self._jobs:
+                _log.info("%s is no longer needed.", job)
+            self._drop(self._jobs)
 
-    def _cancel(self, ids: list[str]) -> None:
-        if ids:
-            command = [*shlex.split(self.example.cancel_command), *ids]
-            subprocess.run(command, capture_output=True, timeout=300, start_new_session=True)
+    def _waiting(self) -> list[_Job]:
+        return [job for job in self._jobs if job.connected_at is None]
+
+    def _note_workers(self, present: set[str]) -> None:
+        now = self._clock()
+        for job in list(self._jobs):
+            if job.name in present:
+                job.seen_at = now
+                if job.connected_at is None:
+                    job.connected_at, self._failed_starts = now, 0
+                    _log.info(
+                        "%s connected after a queue wait of %.0f s.", job, now - job.queued_at
+                    )
+            elif job.connected_at is not None and now - job.seen_at > _RESTART_GRACE_SECONDS:
+                _log.info("%s %s.", job, "has retired" if job.retiring else "has lost its workers")
+                self._losses += 1
+                self._drop([job])
+                self._try_afresh()
+
+    def _ask_after_waiting_jobs(self) -> None:
+        now = self._clock()
+        waiting = {job.id: job for job in self._waiting() if job.id}
+        if not waiting or now < self._ask_at:
+            return
+        ended = []
+        for job_id, state in self._system.states(list(waiting)).items():
+            job = waiting[job_id]
+            if state.ended:
+                _log.warning("%s ended before its workers connected: %s.", job, state.text)
+                ended.append(job)
+            elif state.text != job.state:
+                _log.info("%s is %s after %.0f s.", job, state.text, now - job.queued_at)
+                job.state = state.text
+        self._failed_starts += len(ended)
+        self._drop(ended)
+        # Most failures come early, so the longer the newest job has waited, the less we ask.
+        waited = now - max(job.queued_at for job in waiting.values())
+        self._ask_at = self._clock() + min(max(waited / 2, _FIRST_ASK_SECONDS), _LAST_ASK_SECONDS)
+
+    def _note_retirements(self) -> None:
+        """A replacement gets twice the queue wait that the job had, within a tenth and a half of
+        the job's life."""
+        if not (life := self._life_seconds):
+            return
+        for job in self._jobs:
+            if job.connected_at is None or job.retiring:
+                continue
+            notice = min(max(2 * (job.connected_at - job.queued_at), life / 10), life / 2)
+            if (left := job.connected_at + life - self._clock()) <= notice:
+                _log.info("%s retires in about %.0f s, so it is replaced.", job, max(left, 0))
+                job.retiring = True
+                self._try_afresh()
+
+    def _try_afresh(self) -> None:
+        """A job that worked is going, so its replacement gets a full count of tries."""
+        self._refusals, self._failed_starts, self._submit_at = [], 0, self._clock()
+
+    def _starts_keep_failing(self) -> bool:
+        return self._failed_starts >= self._wanted + _SPARE_STARTS
+
+    def _give_up_if_hopeless(self) -> None:
+        if self._losses > 2 * self._wanted + _SPARE_LOSSES:
+            raise TvcoxError(
+                f"{self._losses} worker jobs came and went without finishing one pass. Give them "
+                f"more memory or a longer lifetime. See the job logs in {self._logs}."
+            )
+        if not self._jobs and self._starts_keep_failing():
+            raise TvcoxError(
+                f"Each of {counted(self._failed_starts, 'job')} in a row ended before its workers "
+                f"connected. See the job logs in {self._logs}; the nodes may need another "
+                "'interface' or 'python'. If there are no logs, the nodes cannot see that folder."
+            )
+        lasting = [refusal for refusal in self._refusals if not refusal.may_pass]
+        if not self._accepted and len(lasting) >= _TRIES_OF_A_BAD_SCRIPT:
+            raise lasting[-1]
+
+    def _should_submit(self) -> bool:
+        """With no job at all, refusals go on until the run's limit on waiting for a worker."""
+        return (
+            sum(not job.retiring for job in self._jobs) < self._wanted
+            and len(self._jobs) < 2 * self._wanted  # Even if jobs outlive what their script says.
+            and not self._starts_keep_failing()
+            and not (self._jobs and len(self._refusals) >= _MOST_REFUSALS)
+            and self._clock() >= self._submit_at
+        )
+
+    def _submit(self) -> None:
+        # Never a name twice: a submission that timed out may have queued its job after all.
+        name = f"job{self._attempts}"
+        self._attempts += 1
+        script = self._script_for(name)
+        try:
+            with _interrupts_deferred():  # A job whose id is not recorded could not be cancelled.
+                job = _Job(name, self._system.submit(script, self._logs), self._clock())
+                self._jobs.append(job)
+        except JobRefusedError as refusal:
+            pause = min(2 ** len(self._refusals), _LONGEST_PAUSE_SECONDS)
+            self._refusals.append(refusal)
+            self._submit_at = self._clock() + pause
+            _log.warning("With %d of %d jobs queued, %s", len(self._jobs), self._wanted, refusal)
+            return
+        self._accepted += 1
+        purpose = " as a replacement" if self._accepted > self._wanted else ""
+        _log.info("%s was submitted%s.", job, purpose)
+        self._refusals = []
+        self._ask_at = self._clock() + _FIRST_ASK_SECONDS
+
+    def _drop(self, jobs: Sequence[_Job]) -> None:
+        """Even a job that seems to have ended is cancelled, since the system may hold or rerun it.
+        One of unknown id ends by itself, once its workers find no scheduler."""
+        self._system.cancel([job.id for job in jobs if job.id])
+        self._jobs = [job for job in self._jobs if job not in jobs]
 
 
 @contextmanager
@@ -124,17 +228,3 @@ def _interrupts_deferred() -> Iterator[None]:
             signal.signal(stop, handler)
         for number in caught[:1]:
             signal.raise_signal(number)
-
-
-def submit_driver(cluster_name: str, arguments: list[str], dry_run: bool) -> str:
-    """Queue `tvcox arguments`, or only show the scripts. Returns what to tell the user."""
-    cluster = read_cluster_file(cluster_name)
-    if cluster.kind == "local":
-        raise InputError("tvcox submit needs a batch system; run the command itself instead.")
-    job, script = driver_job(cluster, arguments, Path.cwd())
-    worker = worker_job(cluster, "tls://DRIVER:PORT", "job0", Path("STUDY/pending/keys"))
-    logs = log_folder(cluster, Path.cwd() / "tvcox-logs")
-    if dry_run:
-        workers = f"\n# Each worker job, which the driver submits:\n{worker.job_script()}"
-        return script + workers * (cluster.reference in arguments)
-    return f"Submitted job {submit_script(job, script, logs)}. Its log will be in {logs}."

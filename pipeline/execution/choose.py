@@ -30,9 +30,9 @@ def check_placement(spec: Spec, client: Any) -> None:
         from .cluster_file import read_cluster_file
 
         if (file := read_cluster_file(spec.cluster)).kind != "local":
-            from .job_scripts import worker_job
+            from .job_scripts import example_worker_job
 
-            worker_job(file, "tls://DRIVER:PORT", "worker", Path())
+            example_worker_job(file)
 
 
 @contextmanager

@@ -20,6 +20,9 @@ from .grants import usable_memory
 from .on_dask import OnDask
 from .resources import Demand, default_workers, parse_memory
 from .settings import DASK_CONFIG
+from .supply import WorkerSupply
+
+_log = logging.getLogger("tvcox.workers")
 
 _LOOPBACK_HTTP = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _LOCAL_KEYS = {"cores", "processes", "memory", "local_directory"}
@@ -79,17 +82,23 @@ def start_local(
         silence_logs=logging.WARNING if os.environ.get("TVCOX_DEBUG") else logging.CRITICAL,
     )
     client = _connect(stack, stack.enter_context(cluster), security)
+    hint, supply = "Set TVCOX_DEBUG=1 to see Dask's log.", _Nannies(cluster, workers)
+    return OnDask(client, folder, demand, 120, hint, workers * threads, supply, workers)
 
-    def tend(_: list[str]) -> None:
-        """A nanny restarts its worker, but gives up if the worker dies while starting."""
-        for name, nanny in list(cluster.workers.items()):
+
+class _Nannies(WorkerSupply):
+    """A nanny restarts its worker, but gives up if the worker dies while starting."""
+
+    def __init__(self, cluster: LocalCluster, wanted: int) -> None:
+        self._cluster, self._wanted = cluster, wanted
+
+    def tend(self, worker_names: list[str]) -> None:
+        for name, nanny in list(self._cluster.workers.items()):
             if nanny.status in (Status.closed, Status.failed):
-                cluster.workers.pop(name, None)
-        if len(cluster.workers) < workers:
-            cluster.scale(workers)
-
-    hint = "Set TVCOX_DEBUG=1 to see Dask's log."
-    return OnDask(client, folder, demand, 120, hint, workers * threads, tend, workers)
+                _log.warning("Worker %s could not start, so it is replaced.", name)
+                self._cluster.workers.pop(name, None)
+        if len(self._cluster.workers) < self._wanted:
+            self._cluster.scale(self._wanted)
 
 
 def join_scheduler(stack: ExitStack, spec: Spec, folder: Path, demand: Demand) -> OnDask:
@@ -116,7 +125,13 @@ def start_batch(
     stack: ExitStack, spec: Spec, file: ClusterFile, folder: Path, demand: Demand
 ) -> OnDask:
     from .batch_queue import WorkerJobs
-    from .job_scripts import log_folder
+    from .job_scripts import (
+        batch_system,
+        example_worker_job,
+        log_folder,
+        worker_job,
+        worker_life_seconds,
+    )
 
     processes = file.options.get("processes") or file.options.get("cores") or 1
     if spec.memory_limit:
@@ -140,14 +155,18 @@ def start_batch(
     client = _connect(stack, cluster, security)
     logs = log_folder(file, folder.parent / "logs")
     address = options.get("contact_address") or cluster.scheduler_address
-    jobs = WorkerJobs(file, address, keys, logs)
-    stack.callback(jobs.close)
     count = -(-spec.workers // processes) if spec.workers else file.jobs or 1
-    for _ in range(count):
-        jobs.add()
+    jobs = WorkerJobs(
+        batch_system(file),
+        lambda name: worker_job(file, address, name, keys).job_script(),
+        wanted=count,
+        life_seconds=worker_life_seconds(file),
+        logs=logs,
+    )
+    stack.callback(jobs.close)
     hint = f"See the job logs in {logs}, and the queue; 'wait' in the cluster file sets the limit."
-    n_tasks = count * jobs.example.worker_cores
-    return OnDask(client, folder, demand, file.wait_seconds, hint, n_tasks, jobs.tend)
+    n_tasks = count * example_worker_job(file).worker_cores
+    return OnDask(client, folder, demand, file.wait_seconds, hint, n_tasks, jobs)
 
 
 def _write_keys(stack: ExitStack, security: Security, shared: str | None, study: Path) -> Path:

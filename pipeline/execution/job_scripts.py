@@ -5,6 +5,7 @@ Jobs are submitted from their log folder, so no path has to survive a scheduler'
 
 import inspect
 import os
+import re
 import shlex
 import signal
 import sys
@@ -12,7 +13,10 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from dask.utils import parse_timedelta
+
 from ...data_schema.errors import InputError, suggestion
+from .batch_systems import BATCH_SYSTEMS, BatchSystem
 from .cluster_file import ClusterFile
 from .settings import WORKER_ENVIRONMENT
 
@@ -77,8 +81,40 @@ def worker_job(cluster: ClusterFile, address: str, name: str, keys: Path) -> Job
     return _job(cluster, options, address, name)
 
 
-def driver_job(cluster: ClusterFile, arguments: list[str], folder: Path) -> tuple[Job, str]:
-    """The job, and its script, which runs `tvcox arguments` in `folder`."""
+def example_worker_job(cluster: ClusterFile) -> Job:
+    return worker_job(cluster, "tls://DRIVER:PORT", "job0", Path("STUDY/pending/keys"))
+
+
+def example_worker_script(cluster: ClusterFile) -> str:
+    return example_worker_job(cluster).job_script()
+
+
+def batch_system(cluster: ClusterFile) -> BatchSystem:
+    on_stdin = getattr(example_worker_job(cluster), "use_stdin", False)
+    return BATCH_SYSTEMS[cluster.kind](script_on_stdin=bool(on_stdin))
+
+
+def worker_life_seconds(cluster: ClusterFile) -> float | None:
+    """How long until the first worker of a job retires, or the job is killed."""
+    script = example_worker_script(cluster)
+    ends: list[float | None] = [batch_system(cluster).walltime_seconds(script)]
+    if "--lifetime-restart" not in script:
+        lifetime, stagger = _duration("--lifetime", script), _duration("--lifetime-stagger", script)
+        ends.append(max(lifetime - stagger, lifetime / 2))  # Dask staggers in both directions.
+    return min(filter(None, ends), default=None)
+
+
+def _duration(flag: str, script: str) -> float:
+    """0 where the flag is absent, or its value is left to the shell."""
+    values = re.findall(rf"""\s{flag}[=\s]+("[^"]*"|'[^']*'|\S+)""", script)
+    try:
+        return float(parse_timedelta(values[-1].strip("\"'")))
+    except (ValueError, KeyError, IndexError):
+        return 0.0
+
+
+def driver_script(cluster: ClusterFile, arguments: list[str], folder: Path) -> str:
+    """Runs `tvcox arguments` in `folder`."""
     if any(mark in text for text in (*arguments, str(folder)) for mark in "\r\n"):
         raise InputError("A job script cannot hold a line break in a path or option. Rename it.")
     options = cluster.options | {"name": "tvcox-driver", "cores": 1, "processes": 1}
@@ -95,7 +131,7 @@ def driver_job(cluster: ClusterFile, arguments: list[str], folder: Path) -> tupl
         f"cd {shlex.quote(str(folder))} || exit 1",
         f"exec {shlex.join([python, '-P', '-m', 'tvcox', *arguments])}",
     ]
-    return job, "\n".join(lines) + "\n"
+    return "\n".join(lines) + "\n"
 
 
 def _list(options: dict[str, Any], key: str) -> list[Any]:

@@ -6,7 +6,7 @@ import logging
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from ...tasks.likelihood import Totals, merge
 from ...tasks.worker import Failure, merge_results, run_task
 from .executor import Executor, Task
 from .resources import PROCESS_BYTES, Demand, cache_bytes
+from .supply import WorkerSupply
 
 _log = logging.getLogger("tvcox.workers")
 
@@ -36,11 +37,11 @@ class OnDask(Executor):
         wait_seconds: float,
         hint: str,
         n_tasks: int | None = None,
-        tend: Callable[[list[str]], None] = lambda names: None,
+        supply: WorkerSupply | None = None,
         first_workers: int = 1,
     ) -> None:
-        """`tend` is given the live workers' names now and then, so that it can replace the lost."""
-        self._client, self._folder, self._tend = client, folder, tend
+        """`hint` tells the user where to look when workers do not come, or keep dying."""
+        self._client, self._folder, self._supply = client, folder, supply or WorkerSupply()
         self._wait_seconds, self._hint = wait_seconds, hint
         self._checked: set[str] = set()
         self._looked_at = 0.0
@@ -56,12 +57,13 @@ class OnDask(Executor):
         deadline = time.monotonic() + self._wait_seconds
         while True:
             workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
-            self._tend([str(worker["name"]) for worker in workers.values()])
+            self._supply.tend([str(worker["name"]) for worker in workers.values()])
             late = time.monotonic() > deadline
             if len(workers) >= (1 if late else least):
                 break
             if late:
-                raise TvcoxError(f"No worker arrived within {self._wait_seconds:g} s. {self._hint}")
+                waited = f"No worker arrived within {self._wait_seconds:g} s. {self._hint}"
+                raise TvcoxError("\n".join([waited, *self._supply.obstacles()]))
             time.sleep(0.05 if least > 1 else 0.1)
         self._check([address for address in workers if address not in self._checked], workers)
         self._slots = [a for a in sorted(workers) for _ in range(workers[a]["nthreads"])]
@@ -140,6 +142,7 @@ class OnDask(Executor):
             if isinstance(result, Failure):
                 _log.error("A task failed on a worker on %s.\n%s", result.host, result.traceback)
                 raise result.error
+        self._supply.pass_finished()
         return results
 
     def _gather(self, futures: list[Any]) -> list[Any] | None:
