@@ -1,11 +1,15 @@
 """The index of a study's data: which partition holds which center, and what it came from."""
 
 from collections import defaultdict
+from typing import Any
 
 import xxhash
 from pydantic import BaseModel
 
 from .coding import Coding
+
+ABSENT, UNREAD = "absent", "unread"
+"""In place of a content hash: the release had no such center, or its rows could not be read."""
 
 
 class Center(BaseModel):
@@ -15,8 +19,16 @@ class Center(BaseModel):
     """A hash of its rows as the model sees them, whatever the order of rows and columns."""
     partition: str = ""
     place: int = 0
+    excluded: dict[str, int] | None = None
+    """Its rows that were dropped, by reason. None in a study that did not count them."""
     corrected_from: str | None = None
     """The file given to `rerun --data`."""
+    corrected_from_study: str | None = None
+    """The same file, relative to the study, for when both have moved."""
+    read_with: dict[str, Any] | None = None
+    """The reading options of that file."""
+    notices: list[str] = []
+    """About that file."""
     replaces: str | None = None
     """The content that the correction replaced; the same content in a release is still wrong."""
 
@@ -26,6 +38,8 @@ class Manifest(BaseModel):
     centers: dict[str, Center]
     left_out: list[str] = []
     source: str | None = None
+    source_from_study: str | None = None
+    """The same release, relative to the study, for when both have moved."""
     source_checksum: str | None = None
     rows_read: int
     excluded: dict[str, int]
@@ -43,6 +57,9 @@ class Manifest(BaseModel):
     def data_hash(self) -> str:
         contents = sorted(center.content for center in self.centers.values())
         return xxhash.xxh3_128_hexdigest(" ".join(contents).encode())
+
+    def corrected(self) -> list[str]:
+        return [name for name, center in self.centers.items() if center.replaces]
 
     def partitions(self) -> dict[str, list[str]]:
         """The current centers of each partition, in their stored order."""

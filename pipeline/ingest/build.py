@@ -68,7 +68,7 @@ def build_partition(
 
     field, level = (np.array(part) for part in zip(*storage.sources, strict=True))
     is_bit, counts = storage.is_bit, np.bincount(center, minlength=len(centers))
-    writer = _start_file(scratch, centers, len(order), storage)
+    writer = start_file(scratch, centers, len(order), is_bit, storage.optional)
     sums = np.zeros((len(centers), int((~is_bit).sum())))
     step = max(tile_rows(len(is_bit)), _BLOCK_CELLS // chunks[0].width)
     for lo in range(0, len(order), step):
@@ -121,8 +121,10 @@ def _order_ties(block: np.ndarray) -> np.ndarray:
     return order
 
 
-def _start_file(scratch: Path, centers: list[str], count: int, storage: Storage) -> PartitionWriter:
-    real_terms, bit_terms = np.flatnonzero(~storage.is_bit), np.flatnonzero(storage.is_bit)
+def start_file(
+    scratch: Path, centers: list[str], count: int, is_bit: np.ndarray, optional: list[str]
+) -> PartitionWriter:
+    real_terms, bit_terms = np.flatnonzero(~is_bit), np.flatnonzero(is_bit)
     header = {
         "centers": centers,
         "real_terms": real_terms.tolist(),
@@ -132,7 +134,7 @@ def _start_file(scratch: Path, centers: list[str], count: int, storage: Storage)
         "starts": ("<i8", [len(centers) + 1]),
         "means": ("<f8", [len(centers), len(real_terms)]),
         "event": ("u1", [count]),
-        **dict.fromkeys(["time", *storage.optional], ("<f8", [count])),
+        **dict.fromkeys(["time", *optional], ("<f8", [count])),
         "bits": ("u1", [count, (len(bit_terms) + 7) // 8]),
         "reals": ("<f8", [count, len(real_terms)]),
     }

@@ -1,6 +1,7 @@
 """Reads one release of the data, and writes partitions for the centers that need them."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -12,8 +13,8 @@ import pyarrow as pa
 import xxhash
 
 from ...data_schema import verdicts
-from ...data_schema.coding import Coding
-from ...data_schema.cohort import Scope
+from ...data_schema.coding import CENTER, FIRST_COVARIATE, Coding, text_key
+from ...data_schema.cohort import Encoded, Scope
 from ...data_schema.layout import Layout, match_columns, read_options
 from ...data_schema.manifest import Center, Manifest
 from ...data_schema.partition import file_checksum
@@ -25,6 +26,12 @@ from ..execution.resources import Resources
 from ..progress import Progress
 from .build import Storage, build_partition, pack
 from .spill import Spill, SpilledChunk
+
+Levels = dict[str, set[str]]
+"""For each categorical column, the levels that some rows have."""
+Dropped = Counter[tuple[float, str]]
+"""Rows that were not kept, by the key of their center and the reason."""
+_LEVEL_REMEDY = "Correct the data, or fit a study that has those levels."
 
 
 @dataclass
@@ -62,6 +69,20 @@ class Release:
                 centers[name].partition, centers[name].place = file, place
             self._progress.update("Partitioning", "", done / len(groups))
 
+    def levels(self, without: Collection[str] = ()) -> Levels:
+        """Of all centers but those named."""
+        keys, found = np.array([text_key(name) for name in without]), {}
+        skipped = [(chunk, chunk.rows_of(keys)[0]) for chunk in self._chunks if without]
+        for place, column in enumerate(sorted(self.layout.covariates), FIRST_COVARIATE):
+            if (counts := self.tally.levels_kept.get(column)) is None:
+                continue
+            left = Counter({text_key(level): count for level, count in counts.items()})
+            for chunk, rows in skipped:
+                if len(rows):
+                    left.subtract(self._spill.field(chunk, rows, place).tolist())
+            found[column] = {level for level in counts if left[text_key(level)] > 0}
+        return found
+
 
 def source_path(data: Any) -> str | None:
     is_path = isinstance(data, str | os.PathLike)
@@ -69,14 +90,18 @@ def source_path(data: Any) -> str | None:
 
 
 def source_checksum(data: Any) -> str | None:
-    """Of the bytes and names, so that an untouched release is known without parsing it."""
+    """Of the bytes, and of what the paths say of them, so that an untouched release is known
+    without parsing it. A folder named `column=value` holds data, however far up it lies."""
     if source_path(data) is None:
         return None
     files = source_files(data)
     files += [
         d for f in files if f.suffix.lower() == ".dat" for d in f.parent.glob("*.[hH][tT][mM]*")
     ]
-    parts = [f"{file.parent.name}/{file_checksum(file)}" for file in files]
+    parts = [
+        "/".join([*(part for part in file.parts if "=" in part), file.suffix, file_checksum(file)])
+        for file in files
+    ]
     return xxhash.xxh3_128_hexdigest(" ".join(parts).encode("utf-8", "replace"))
 
 
@@ -90,8 +115,12 @@ def read_release(
     coding: Coding | None = None,
     scope: Scope = Scope(),  # noqa: B008
     check_layout: Callable[[Layout], None] = lambda layout: None,
+    any_levels: bool = False,
 ) -> Iterator[Release]:
-    """Validates every row before it yields. `coding` is that of an earlier release."""
+    """Validates every row before it yields. `coding` is that of an earlier release.
+
+    With `any_levels` the caller sees to it that the coding has the levels of the rows it writes.
+    """
     source = Source(data, read_options(spec))
     layout = match_columns(spec, source, coding)
     if coding is None and spec.covariates is None:
@@ -100,18 +129,20 @@ def read_release(
     threads = resources.driver_threads
     with closing(Spill(scratch, resources.spill_bytes)) as spill, _arrow_threads(threads):
         scanned = scan(
-            source, layout, scope, spill.add, threads,
+            source, layout, scope, lambda encoded: (spill.add(encoded), _dropped(encoded)), threads,
             lambda rows: progress.update("Reading", f"{rows:,} rows"),
         )  # fmt: skip
-        tally, chunks = scanned.tally, [chunk for chunk in scanned.kept if chunk]
+        tally, chunks = scanned.tally, [chunk for chunk, _ in scanned.kept if chunk]
+        dropped: Dropped = Counter()
+        for _, counts in scanned.kept:
+            dropped.update(counts)
         if scope.only is None:
             verdicts.refuse_empty(tally, layout)
-        if coding:
-            remedy = "Correct the data, or give a study the new levels with refresh --new-levels."
-            verdicts.refuse_unknown_levels(tally, coding, remedy)
+        if coding and not any_levels:
+            verdicts.refuse_unknown_levels(tally, coding, _LEVEL_REMEDY)
         manifest = Manifest(
             coding=coding or verdicts.choose_coding(tally, layout),
-            centers=_centers(chunks, tally),
+            centers=_centers(chunks, tally, dropped),
             left_out=sorted(scope.left_out),
             source=source_path(data),
             rows_read=tally.rows_read,
@@ -134,7 +165,15 @@ def _arrow_threads(threads: int) -> Iterator[None]:
         pa.default_memory_pool().release_unused()
 
 
-def _centers(chunks: list[SpilledChunk], tally: Tally) -> dict[str, Center]:
+def _dropped(encoded: Encoded) -> Dropped:
+    dropped: Dropped = Counter()
+    for reason, places in encoded.dropped:
+        keys, counts = np.unique(encoded.fields[CENTER][places], return_counts=True)
+        dropped.update({(key, reason): int(n) for key, n in zip(keys, counts, strict=True)})
+    return dropped
+
+
+def _centers(chunks: list[SpilledChunk], tally: Tally, dropped: Dropped) -> dict[str, Center]:
     keys = np.array(sorted(tally.centers))
     rows, events = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
     hashes = np.zeros(len(keys), np.uint64)
@@ -143,8 +182,14 @@ def _centers(chunks: list[SpilledChunk], tally: Tally) -> dict[str, Center]:
         rows[places] += np.diff(chunk.starts)
         events[places] += chunk.events
         hashes[places] += chunk.hashes
+    excluded: dict[float, dict[str, int]] = {key: {} for key in tally.centers}
+    for (key, reason), count in dropped.items():
+        if key in excluded:
+            excluded[key][reason] = count
     centers = {
-        tally.centers[key]: Center(rows=count, events=failures, content=f"{content:016x}")
+        tally.centers[key]: Center(
+            rows=count, events=failures, content=f"{content:016x}", excluded=excluded[key]
+        )
         for key, count, failures, content in zip(
             keys.tolist(), rows.tolist(), events.tolist(), hashes.tolist(), strict=True
         )

@@ -93,6 +93,9 @@ class Spill:
         _, times, hashes = self._open(chunk)
         return times[rows], hashes[rows]
 
+    def field(self, chunk: SpilledChunk, rows: np.ndarray, place: int) -> np.ndarray:
+        return self._open(chunk)[0][rows, place]
+
     def copy(
         self, chunk: SpilledChunk, rows: np.ndarray, places: np.ndarray, out: np.ndarray
     ) -> None:
