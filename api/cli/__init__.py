@@ -25,20 +25,31 @@ def run(arguments: list[str] | None = None) -> int:
         if stop.code != 130:
             return int(stop.code or 0)
         complain("Interrupted. A run that had started can be finished with tvcox resume.")
-    except TvcoxError as error:
-        complain(str(error))
-        return error.exit_code
-    except OSError as error:
-        complain(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}")
-        wrong_path = FileNotFoundError | NotADirectoryError | IsADirectoryError | FileExistsError
-        return 2 if isinstance(error, wrong_path) else 1
-    except MemoryError:
-        complain("Out of memory. Lower --basis, use fewer covariates, or give --memory-limit.")
     except Exception as error:
-        if os.environ.get("TVCOX_DEBUG"):
-            raise
-        complain(f"tvcox failed unexpectedly ({type(error).__name__}). TVCOX_DEBUG=1 shows where.")
+        message, code = _explain(error)
+        if message is None:
+            if os.environ.get("TVCOX_DEBUG"):
+                raise
+            message = (
+                f"tvcox failed unexpectedly ({type(error).__name__}). That is likely a bug in "
+                "tvcox. TVCOX_DEBUG=1 shows where."
+            )
+        complain("\n".join([message, *getattr(error, "__notes__", [])]))
+        return code
     return 1
+
+
+def _explain(error: Exception) -> tuple[str | None, int]:
+    """(message, exit code). There is no message for a bug, whose own text may quote the data."""
+    if isinstance(error, TvcoxError):
+        return str(error), error.exit_code
+    if isinstance(error, OSError):
+        wrong_path = FileNotFoundError | NotADirectoryError | IsADirectoryError | FileExistsError
+        message = f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}"
+        return message, 2 if isinstance(error, wrong_path) else 1
+    if isinstance(error, MemoryError):
+        return "Out of memory. Lower --basis, use fewer covariates, or give --memory-limit.", 1
+    return None, 1
 
 
 def main() -> None:

@@ -1,6 +1,8 @@
 """Commands that fit a model."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,11 +12,12 @@ from tvcox.data_schema.errors import InputError, NotConvergedError, counted
 
 from . import output
 from .app import GROUPS, StudyPath, app, with_options
+from .listening import listening
 
 if TYPE_CHECKING:
     from tvcox.data_schema.spec import Spec
     from tvcox.pipeline.results import Results
-    from tvcox.pipeline.study.runs import Session
+    from tvcox.pipeline.study.session import Session
 
 Data = Annotated[
     str | None,
@@ -30,6 +33,8 @@ Config = Annotated[
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Fit anew in an existing study, keeping its history.")
 ]
+NewBasis = Annotated[bool, typer.Option("--new-basis", help="Choose the knots anew.")]
+NewLevels = Annotated[bool, typer.Option("--new-levels", help="Choose the category coding anew.")]
 _DEMO_TITLE = "Graft survival in a synthetic kidney registry"
 
 
@@ -42,21 +47,37 @@ def specify(data: str | None, config: Path | None, options: dict[str, Any]) -> t
     return spec.data, spec
 
 
-def _carry_out(
-    study: Path, run: Callable[["Session"], "Results | None"], otherwise: str = ""
-) -> None:
-    from tvcox.pipeline.study.runs import Session
+def _carry_out(study: Path, run: Callable[["Session"], "Results | None"]) -> None:
+    from tvcox.pipeline.study.commands import ANY_STUDY, quoted
+    from tvcox.pipeline.study.session import Session
 
     from ..report import write_report
 
-    with output.shown_progress() as progress:
-        results = run(Session(write_report, progress))
+    with listening() as listener, output.shown_progress() as progress:
+        results = run(Session(write_report, progress, listener=listener))
     if results is None:
-        output.say(otherwise)
         return
+    any_study = re.compile(rf"(\btvcox \w+ ){ANY_STUDY}\b")
+    results.summary["warnings"] = [
+        any_study.sub(lambda found: found[1] + quoted(study), warning)
+        for warning in results.summary["warnings"]
+    ]
     output.closing_table(results, study)
     if not results.summary["converged"]:
         raise typer.Exit(NotConvergedError.exit_code)
+
+
+@contextmanager
+def _saying_where_flags_go(context: typer.Context, advice: str) -> Iterator[None]:
+    """Readers and solvers word their remedies for `fit`, which has flags that others lack."""
+    try:
+        yield
+    except (InputError, NotConvergedError) as error:
+        lacking = {key for keys in GROUPS.values() for key in keys} - context.params.keys()
+        named = dict.fromkeys(re.findall(r"(?<!\S)--([a-z][a-z-]+)", str(error)))
+        if flags := [f"--{flag}" for flag in named if flag.replace("-", "_") in lacking]:
+            error.add_note(f"tvcox {context.info_name} takes no {' or '.join(flags)}. {advice}")
+        raise
 
 
 @app.command(rich_help_panel="Fitting")
@@ -132,16 +153,18 @@ def check(data: Data = None, config: Config = None, **options: Any) -> None:
 
 
 @app.command(rich_help_panel="Keeping a study current")
-@with_options("Reading", "Limits", "Output", "Where")
+@with_options(*GROUPS)
 def refresh(
     study: StudyPath,
     data: Annotated[
         str | None, typer.Option(metavar="NEW", help="Default: where the last release was.")
     ] = None,
-    new_basis: Annotated[bool, typer.Option("--new-basis", help="Choose the knots anew.")] = False,
-    new_levels: Annotated[
-        bool, typer.Option("--new-levels", help="Choose the category coding anew.")
-    ] = False,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A changed study file, in place of the stored options."),
+    ] = None,
+    new_basis: NewBasis = False,
+    new_levels: NewLevels = False,
     accept_changes: Annotated[
         bool,
         typer.Option("--accept-changes", help="Publish despite a sharp drop in rows or events."),
@@ -151,18 +174,28 @@ def refresh(
     ] = 0.2,
     **options: Any,
 ) -> None:
-    """Refit on a new full release, rebuilding only the centers that changed."""
+    """Refit on a new full release, rebuilding only the centers that changed.
+
+    Options that you give change the study from this run on. Corrections stay.
+    """
     from tvcox.pipeline.study.runs import update_study
 
-    asked = {"command": "refresh", "data": data, "new_basis": new_basis, "new_levels": new_levels}
-    asked |= {"accept_changes": accept_changes, "max_drop": max_drop}  # type: ignore[dict-item]
-    unchanged = "The release is unchanged, so the results stand."
-    _carry_out(study, lambda session: update_study(study, options, session, asked), unchanged)
+    asked = {
+        "command": "refresh",
+        "data": data,
+        "config": str(config) if config else None,
+        "new_basis": new_basis,
+        "new_levels": new_levels,
+        "accept_changes": accept_changes,
+        "max_drop": max_drop,
+    }
+    _carry_out(study, lambda session: update_study(study, options, session, asked))
 
 
 @app.command(rich_help_panel="Keeping a study current")
 @with_options("Reading", "Limits", "Output", "Where")
 def rerun(
+    context: typer.Context,
     study: StudyPath,
     center: Annotated[
         list[str] | None, typer.Option(metavar="A,B", help="Centers to rebuild.")
@@ -176,31 +209,55 @@ def rerun(
         typer.Option(metavar="A,B", help="Centers to drop, until --center names them."),
     ] = None,
     damaged: Annotated[
-        bool, typer.Option("--damaged", help="Rebuild every damaged partition.")
+        bool, typer.Option("--damaged", help="Restore the rows of every damaged partition.")
     ] = False,
     note: Annotated[
         str | None, typer.Option(metavar="TEXT", help="The reason, for the record.")
     ] = None,
+    new_basis: NewBasis = False,
+    new_levels: NewLevels = False,
     **options: Any,
 ) -> None:
     """Rebuild or leave out some centers, reuse the rest, and refit."""
+    from tvcox.pipeline.study.commands import command
     from tvcox.pipeline.study.runs import update_study
     from tvcox.pipeline.study.upkeep import center_names
 
-    asked = {"command": "rerun", "data": data, "damaged": damaged, "note": note}
-    names = {
+    asked = {
+        "command": "rerun",
         "centers": center_names(study, center or []),
         "leave_out": center_names(study, leave_out or []),
+        "data": data,
+        "damaged": damaged,
+        "note": note,
+        "new_basis": new_basis,
+        "new_levels": new_levels,
     }
-    _carry_out(study, lambda session: update_study(study, options, session, asked | names))
+    advice = f"Give that to {command('refresh', study)} first, which changes the whole study."
+    with _saying_where_flags_go(context, advice):
+        _carry_out(study, lambda session: update_study(study, options, session, asked))
 
 
 @app.command(rich_help_panel="Keeping a study current")
 @with_options("Where")
-def resume(study: StudyPath, **options: Any) -> None:
+def resume(
+    context: typer.Context,
+    study: StudyPath,
+    discard: Annotated[
+        bool, typer.Option("--discard", help="Drop the latest interrupted run instead.")
+    ] = False,
+    **options: Any,
+) -> None:
     """Continue an interrupted run from its last checkpoint."""
     from tvcox.pipeline.study.runs import resume_study
+    from tvcox.pipeline.study.upkeep import discard_unfinished
 
-    _carry_out(
-        study, lambda session: resume_study(study, options, session), "Nothing is left to do."
-    )
+    if discard:
+        if any(value is not None for value in options.values()):
+            raise InputError("--discard runs nothing, so it takes no other option.")
+        with listening() as listener:
+            discard_unfinished(study, listener)
+        return
+    advice = "Repeat the interrupted command with that; a fit also needs --overwrite."
+    with _saying_where_flags_go(context, advice):
+        _carry_out(study, lambda session: resume_study(study, options, session))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...data_schema.manifest import Manifest
+from ...tasks.context import describe_centers
 from ..results import Results
 
 MOVED_FROM_SE = 0.5
@@ -19,6 +20,18 @@ def center_changes(old: Manifest, new: Manifest) -> dict[str, list[str]]:
         "removed": sorted(old.centers.keys() - both),
         "changed": sorted(n for n in both if old.centers[n].content != new.centers[n].content),
     }
+
+
+def undone_corrections(old: Manifest, new: Manifest) -> str:
+    """In words, the corrections and leave-outs of `old` that `new` lacks; empty if none."""
+    contents = {name: center.content for name, center in new.centers.items()}
+    undone = {
+        "correction": [n for n in old.corrected() if contents.get(n) != old.centers[n].content],
+        "leave-out": [name for name in old.left_out if name not in new.left_out],
+    }
+    return " and ".join(
+        f"the {kind} of {describe_centers(names)}" for kind, names in undone.items() if names
+    )
 
 
 def describe_changes(old: Results, new: Results) -> tuple[dict[str, Any], pd.DataFrame]:

@@ -1,11 +1,13 @@
 """What a run was asked to do, and the plan that its ingest made. Both are kept for `resume`."""
 
+from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel
 
 from ...data_schema.manifest import Manifest
 from ...data_schema.spec import Spec
+from .commands import command, name_list
 
 DEFAULT_MAX_DROP = 0.2
 
@@ -15,6 +17,9 @@ class RunRequest(BaseModel):
     spec: Spec
     data: str | None = None
     run: int = 0
+    config: str | None = None
+    options: dict[str, Any] = {}
+    """The flags of a refresh or a rerun, which are already in `spec`."""
     centers: list[str] = []
     leave_out: list[str] = []
     damaged: bool = False
@@ -23,6 +28,35 @@ class RunRequest(BaseModel):
     new_levels: bool = False
     accept_changes: bool = False
     max_drop: float = DEFAULT_MAX_DROP
+    release: str | None = None
+    """The checksum of the release that a refresh has read."""
+
+    @property
+    def corrects(self) -> bool:
+        return bool(self.centers or self.leave_out)
+
+    def command_line(self, study: Path, **changes: Any) -> str:
+        """The refresh or rerun that asks for this, but for `changes`."""
+        flags = {
+            "center": name_list(self.centers) if self.centers else None,
+            "leave_out": name_list(self.leave_out) if self.leave_out else None,
+            "damaged": self.damaged,
+            "data": self.data,
+            "config": self.config,
+            "note": self.note,
+            "new_basis": self.new_basis,
+            "new_levels": self.new_levels,
+            "accept_changes": self.accept_changes,
+            "max_drop": None if self.max_drop == DEFAULT_MAX_DROP else self.max_drop,
+        }
+        arguments: list[object] = [self.command, study]
+        for name, value in (flags | self.options | changes).items():
+            flag = f"--{name.replace('_', '-')}"
+            if value is True:
+                arguments.append(flag)
+            elif value is not None and value is not False:
+                arguments += [flag, value]
+        return command(*arguments)
 
 
 class Plan(BaseModel):

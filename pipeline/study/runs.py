@@ -1,11 +1,13 @@
 """Carries a run from request to published results, so that it can stop anywhere and resume."""
 
+import logging
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import socket
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from ...data_schema import VERSION
 from ...data_schema.errors import (
     DISK_FULL,
     DamagedPartitionError,
@@ -13,46 +15,49 @@ from ...data_schema.errors import (
     NotConvergedError,
     TvcoxError,
 )
-from ...data_schema.spec import READING_KEYS, WHERE_KEYS, Spec
+from ...data_schema.spec import WHERE_KEYS, Spec
 from ...data_schema.study_file import respecify
 from ..checkpoint import Checkpoints
 from ..dataset import survey_dataset
 from ..execution.choose import check_placement, open_executor
-from ..files import read_json, replacing, write_json
+from ..files import flush_to_disk, read_json, replacing
 from ..fitting import Fitting, estimate_demand
 from ..inference.assemble import assemble
 from ..ingest.release import source_path
+from ..knots import with_knots
 from ..progress import Progress
-from ..results import Results, read_manifest
-from .changes import describe_changes
-from .journal import Journal, next_run
+from ..results import DamagedResultsError, Results, read_manifest
+from . import options, unfinished
+from .changes import describe_changes, undone_corrections
+from .journal import Journal, amend, log_path, next_run
+from .log import logging_to
 from .planning import Planner
+from .refreshing import Refresh
 from .request import Plan, RunRequest
+from .rerunning import Rerun
+from .session import Listener, Session
 from .store import Study
 
+__all__ = ["Session", "fit_study", "fit_temporary", "resume_study", "update_study"]
 
-@dataclass
-class Session:
-    """What a caller brings to a run, and what cannot be stored."""
-
-    write_report: Callable[[Results, Path], None]
-    progress: Progress = field(default_factory=Progress)
-    client: Any = None
+_REFUSALS = (InputError, NotConvergedError, DamagedPartitionError, DamagedResultsError)
+"""Failures that resuming would only repeat."""
+_log = logging.getLogger("tvcox.run")
 
 
 def fit_study(
     data: Any, spec: Spec, out: str | os.PathLike[str], overwrite: bool, session: Session
 ) -> Results:
     check_placement(spec, session.client)
-    request = RunRequest(command="fit", spec=spec, data=source_path(data))
-    existed, had_study = Path(out).exists(), Path(out, "study.json").exists()
+    request = RunRequest(command="fit", spec=options.portable(spec), data=source_path(data))
+    existed, had_study = Study(out).path.exists(), (Study(out).path / "study.json").exists()
     study = Study.create(out, overwrite, request.model_dump(mode="json"))
-    with study.locked():
+    with ExitStack() as afterwards, unfinished.changing(study, session.listener):
         try:
             results = _run(study, request, session, data)
         except InputError:
             if not had_study:  # Leave nothing in the way of the corrected command.
-                study.remove(folder_too=not existed)
+                afterwards.callback(study.remove, folder_too=not existed)
             raise
     assert results is not None
     return results
@@ -71,98 +76,137 @@ def update_study(
 ) -> Results | None:
     """A refresh or a rerun. Returns None if the release changed nothing."""
     study = Study.open(path)
-    with study.locked():
-        if not study.results.exists():
-            study.load()  # Says how to finish the first fit.
-        spec = respecify(
-            Spec.model_validate(read_json(study.results / "model.json")["spec"]), overrides
-        )
-        if asked.get("new_basis") and spec.knots is not None:
-            spec = spec.model_copy(
-                update={"knots": None, "basis": len(spec.knots) + spec.degree + 1}
-            )
-        check_placement(spec, session.client)
-        request = RunRequest(spec=spec, **asked)
-        request.data = source_path(request.data)
+    with unfinished.changing(study, session.listener):
+        flags = {key: value for key, value in overrides.items() if value is not None}
+        request = RunRequest(spec=study.spec(), options=options.with_absolute_paths(flags), **asked)
+        request.data, request.config = source_path(request.data), source_path(request.config)
+        _specify(study, request, session.listener)
+        check_placement(request.spec, session.client)
         return _run(study, request, session)
+
+
+def _specify(study: Study, request: RunRequest, listener: Listener) -> None:
+    """Applies a request's flags and study file to the study's own options."""
+    stored = study.spec()
+    spec = options.changed_spec(stored, request.options, request.config)
+    if request.new_basis and spec.knots is not None and spec.knots == stored.knots:
+        spec = spec.model_copy(update={"knots": None, "basis": len(spec.knots) + spec.degree + 1})
+    request.spec = spec
+    if not request.config or request.data or not spec.data:
+        return
+    followed = study.manifest().source
+    if not options.same_file(spec.data, stored.data) or followed is None:
+        request.data = spec.data
+    elif not options.same_file(spec.data, followed):
+        # To follow the study file here would take the study back to an older release.
+        listener.warn(
+            f"{request.config} still names {spec.data}, but the study has since moved on to "
+            f"{followed}, and stays with that. To go back:\n  "
+            + request.command_line(study.path, data=spec.data)
+        )
 
 
 def resume_study(
     path: str | os.PathLike[str], where: dict[str, Any], session: Session
 ) -> Results | None:
-    """Returns None if no run was interrupted, or if it was a refresh that changes nothing."""
+    """Finishes every unfinished run, the latest first. Returns the last results published."""
     study = Study.open(path)
-    with study.locked():
-        if not (study.pending / "request.json").exists():
-            return None
-        request = RunRequest.model_validate(read_json(study.pending / "request.json"))
-        if any(value is not None for value in where.values()):
-            request.spec = respecify(request.spec, where)
-        check_placement(request.spec, session.client)
-        return _run(study, request, session, request.data)
+    where = options.with_absolute_paths({k: v for k, v in where.items() if v is not None})
+    with unfinished.changing(study, session.listener) as was_publishing:
+        results = study.load() if was_publishing else None
+        if not was_publishing and not unfinished.folders(study):
+            session.listener.say("Nothing is left to do.")
+        while request := unfinished.take_up(study):
+            placement = where or request.spec.model_dump(include=set(WHERE_KEYS))
+            if request.command == "rerun" and request.run < study.last_change():
+                _specify(study, request, session.listener)  # The study's options may have changed.
+            request.spec = respecify(request.spec, placement)
+            check_placement(request.spec, session.client)
+            results = _run(study, request, session, request.data, resumed=True) or results
+        return results
 
 
-def _run(study: Study, request: RunRequest, session: Session, data: Any = None) -> Results | None:
-    journal, resumed = None, bool(request.run)
-    try:
-        study.make_folders()
-        if resumed:
-            kept = [f.name for f in study.pending.glob("*") if f.suffix in (".json", ".npz")]
-            study.clear_pending(keep=tuple(kept))
-        else:
-            _begin(study, request)
-        journal = Journal(study, request.run, request.command, session.progress)
-        results = _advance(study, request, session, journal, data)
-        journal.end("published" if results else "unchanged")
-    except (InputError, NotConvergedError, DamagedPartitionError) as error:
-        if journal:
-            journal.end("refused", str(error))
-        if not resumed or isinstance(error, NotConvergedError):  # Keep the work already done.
-            _tidy(study)
-        raise
-    except BaseException as error:
-        if isinstance(error, OSError) and error.errno in DISK_FULL:
-            study.clear_pending(
-                keep=("request.json", "plan.json", "manifest.json", "checkpoint.npz")
+def _run(
+    study: Study, request: RunRequest, session: Session, data: Any = None, resumed: bool = False
+) -> Results | None:
+    journal, can_resume = None, resumed
+    with ExitStack() as stack:
+        try:
+            _begin(study, request, resumed)
+            can_resume = True
+            stack.enter_context(logging_to(log_path(study, request.run)))
+            study.share(log_path(study, request.run))
+            _log.info(
+                "%s %s of %s: tvcox %s, process %d on %s",
+                *("Resuming" if resumed else "Starting", unfinished.describe(request), study.path),
+                *(VERSION, os.getpid(), socket.gethostname()),
             )
-            error = TvcoxError(
-                f"The disk that holds {study.path} is full, or over its quota ({error.strerror}). "
-                "Published results are untouched. Free some space, then: "
-                f"tvcox resume {study.quoted}"
-            )
-        if journal:
-            journal.end(
-                "interrupted", str(error) if isinstance(error, TvcoxError) else type(error).__name__
-            )
-        raise error from error.__cause__
+            journal = Journal(study, request.run, request.command, session.progress)
+            results = _advance(study, request, session, journal, data)
+            unfinished.supersede(study, request.run, request, bool(results), session.listener)
+            journal.end("published" if results else "unchanged", release=request.release)
+        except _REFUSALS as error:
+            _log.error("The run was refused.", exc_info=error)
+            # The remedy may lie outside the request, such as more memory, so the work is kept.
+            stays = resumed and not isinstance(error, NotConvergedError)
+            if journal:
+                journal.end("refused", str(error), release=request.release, resumable=stays)
+            if stays:
+                session.listener.warn(
+                    f"The interrupted {unfinished.describe(request)} is still unfinished. To drop "
+                    f"it:\n  tvcox resume {study.quoted} --discard"
+                )
+            elif can_resume:
+                _tidy(study)
+            raise
+        except BaseException as error:
+            _log.error("The run was interrupted.", exc_info=error)
+            if isinstance(error, OSError) and error.errno in DISK_FULL:
+                unfinished.clear_scratch(study.pending)
+                error = _full_disk(study, error, can_resume)
+            if journal:
+                why = str(error) if isinstance(error, TvcoxError) else type(error).__name__
+                journal.end("interrupted", why)
+                error.add_note(f"The run's log is {log_path(study, request.run)}")
+            raise error from error.__cause__
     _tidy(study)
     return results
 
 
-def _begin(study: Study, request: RunRequest) -> None:
-    """Abandons an interrupted run, if there is one."""
-    first = not any(study.runs.iterdir())
-    study.clear_pending(keep=("request.json",) * first)
-    request.run, current = next_run(study), study.current_run() or 0
-    study.drop_runs(
-        [run for run in study.stored_runs() if run > current and study.results.exists()]
+def _full_disk(study: Study, error: OSError, can_resume: bool) -> TvcoxError:
+    elsewhere = isinstance(error.filename, str) and study.path not in Path(error.filename).parents
+    step = f": tvcox resume {study.quoted}" if can_resume else " run the same command again."
+    return TvcoxError(
+        f"The disk that holds {error.filename if elsewhere else study.path} is full, or over its "
+        f"quota ({error.strerror}). Published results are untouched. Free some space, then{step}"
     )
-    write_json(study.pending / "request.json", request.model_dump(mode="json"))
+
+
+def _begin(study: Study, request: RunRequest, resumed: bool) -> None:
+    """Gives the run its number, and stores its request."""
+    if resumed:
+        unfinished.clear_scratch(study.pending)
+    else:
+        unfinished.set_aside(study)
+        # A new study's request is there already, and must stay until this one replaces it.
+        unfinished.clear(study.pending, keep_request=True)
+    earlier, following = request.run, next_run(study)
+    if not earlier or following > earlier + 1:  # So the history stays in order of publication.
+        request.run = following
+    unfinished.save(study, request)
+    if earlier and earlier != request.run:
+        amend(study, earlier, state="interrupted", message=f"Resumed as run {request.run}.")
 
 
 def _tidy(study: Study) -> None:
-    study.clear_pending()
+    unfinished.clear(study.pending)
     study.drop_unused_partitions()
 
 
 def _advance(
     study: Study, request: RunRequest, session: Session, journal: Journal, data: Any
 ) -> Results | None:
-    staged = study.pending / "results"
-    if study.set_folder(request.run).exists():
-        study.publish(request.run, staged)
-        return study.load()
-    plan = _saved_plan(study) or _make_plan(study, request, journal, data)
+    plan = _saved_plan(study) or _make_plan(study, request, journal, session.listener, data)
     if plan is None:
         return None
     previous = study.load() if request.command != "fit" else None
@@ -174,7 +218,7 @@ def _advance(
             f"{results.summary['warnings'][0]} It was not published; the last good results stand."
         )
     journal.update("Writing the report")
-    report = study.pending / "report.html"
+    report, staged = study.pending / "report.html", study.pending / "results"
     session.write_report(results, report)
     journal.update("Publishing")
     results.timing["stages"] = journal.seconds
@@ -185,35 +229,54 @@ def _advance(
 
 
 def _saved_plan(study: Study) -> Plan | None:
-    if not (study.pending / "plan.json").exists():
+    try:
+        keys, manifest = read_json(study.pending / "plan.json"), read_manifest(study.pending)
+    except (FileNotFoundError, DamagedResultsError):
         return None
-    plan = Plan(**read_json(study.pending / "plan.json"), manifest=read_manifest(study.pending))
-    return None if study.damaged_centers(plan.manifest) else plan
+    return None if study.damaged_centers(manifest) else Plan(**keys, manifest=manifest)
 
 
-def _make_plan(study: Study, request: RunRequest, progress: Progress, data: Any) -> Plan | None:
-    study.clear_pending(keep=("request.json",))
-    planner = Planner(study, request, progress)
+def _make_plan(
+    study: Study, request: RunRequest, progress: Progress, listener: Listener, data: Any
+) -> Plan | None:
+    unfinished.clear(study.pending, keep_request=True)
+    planner = Planner(study, request, progress, listener)
     progress.update("Reading")
-    if request.command == "fit":
-        if data is None:
-            raise InputError("The run stopped while reading a data frame. Fit it again.")
-        plan: Plan | None = planner.fit(data)
-    elif request.command == "rerun":
-        plan = planner.rerun(read_manifest(study.results))
-    else:
-        summary = read_json(study.results / "summary.json")
-        same_options = all(
-            value == summary["options"].get(key, value) or key in WHERE_KEYS
-            for key, value in request.spec.model_dump(mode="json").items()
-        )
-        settled = summary["converged"] and same_options
-        must_refit = request.new_basis or request.new_levels or not settled
-        plan = planner.refresh(read_manifest(study.results), must_refit)
+    plan = _plan_fit(planner, data) if request.command == "fit" else _plan_update(planner)
     if plan:
         with replacing(study.pending / "manifest.json") as temporary:
             temporary.write_text(plan.manifest.model_dump_json(), "utf-8")
-        write_json(study.pending / "plan.json", plan.model_dump(mode="json", exclude={"manifest"}))
+            flush_to_disk(temporary)
+        unfinished.save(study, request)
+        study.write(study.pending / "plan.json", plan.model_dump(mode="json", exclude={"manifest"}))
+    return plan
+
+
+def _plan_fit(planner: Planner, data: Any) -> Plan:
+    if data is None:
+        raise InputError(
+            "The run stopped while reading a data frame. Fit it again, with --overwrite."
+        )
+    plan, study = planner.fit(data), planner.study
+    if (current := study.current_run()) is not None:
+        with suppress(DamagedResultsError):  # Fitting anew is a remedy for that.
+            if undone := undone_corrections(study.manifest(), plan.manifest):
+                plan.notices.append(f"This fit starts anew, without {undone} from run {current}.")
+    return plan
+
+
+def _plan_update(planner: Planner) -> Plan | None:
+    study, request = planner.study, planner.request
+    old, old_spec = study.manifest(), study.spec()
+    damaged = study.damaged_centers(old)
+    if request.command == "rerun":
+        return Rerun(planner, old, old_spec, damaged).plan()
+    changed = options.changed_keys(old_spec, request.spec)
+    settled = study.summary()["converged"] and not changed
+    must_refit = request.new_basis or request.new_levels or not settled
+    plan = Refresh(planner, old, old_spec, damaged).plan(must_refit)
+    if plan and request.config and changed:
+        plan.notices.append(f"The study file changes these options: {', '.join(changed)}.")
     return plan
 
 
@@ -228,27 +291,35 @@ def _fit(
 ) -> Results:
     spec, manifest = request.spec, plan.manifest
     if previous and request.command == "rerun":  # A correction's format is not the source's.
-        spec = spec.model_copy(update=previous.spec.model_dump(include=set(READING_KEYS)))
+        spec = spec.model_copy(update=options.reading_options(previous.spec))
     demand = estimate_demand(spec, manifest)
     # Until its first refresh a study has no releases to compare, so a rerun equals a fresh fit.
-    keep_basis = previous is not None and (
+    knots_fixed = previous is not None and (
         request.command == "refresh" or previous.summary["knots_fixed"]
     )
+    keep_basis = knots_fixed and previous is not None and _basis_holds(previous, request, plan)
     progress.update("Starting workers")
     cells = manifest.n_rows * demand.n_terms
     with open_executor(spec, study.partitions, demand, cells, client) as executor:
+        _log.info("Tasks run on: %s", executor.description)
         try:
             progress.update("Checking columns")
             collinearity = demand.full or demand.n_terms < min(1000, manifest.n_rows / 2)
             data = survey_dataset(manifest, study.partitions, executor, collinearity)
+            if previous and keep_basis and previous.basis.size > 1:
+                anew = request.command_line(study.path, new_basis=True)
+                knots, degree = previous.basis.breaks[1:-1].tolist(), previous.basis.degree
+                with_knots(knots, degree, data.event_times, f"Choose the knots anew:\n  {anew}")
             progress.update("Fitting")
-            fitting = Fitting(spec, data, demand.full, checkpoints, progress)
-            fit = fitting.run(previous, keep_basis and not request.new_basis)
+            fit = Fitting(spec, data, demand.full, checkpoints, progress).run(previous, keep_basis)
             progress.update("Testing")
             results = assemble(fit, study.pending)
-        except DamagedPartitionError:
-            study.require_intact(manifest)
-            raise
+        except DamagedPartitionError as error:
+            if previous:
+                study.require_intact(previous.manifest)
+            raise TvcoxError(
+                f"{error}\nResuming writes it again: tvcox resume {study.quoted}"
+            ) from None
         progress.update("Stopping workers")
     rebuilt = set(plan.rebuilt)
     corrections = previous.summary["corrections"] if previous else []
@@ -256,7 +327,7 @@ def _fit(
     results.summary |= {
         "run": request.run,
         "command": request.command,
-        "knots_fixed": keep_basis,
+        "knots_fixed": knots_fixed,
         "partitions": {
             "rebuilt": plan.rebuilt,
             "reused": [name for name in manifest.centers if name not in rebuilt],
@@ -267,3 +338,10 @@ def _fit(
     if previous:
         results.summary["changes"], results.tables["changes"] = describe_changes(previous, results)
     return results
+
+
+def _basis_holds(previous: Results, request: RunRequest, plan: Plan) -> bool:
+    codings = (previous.manifest.coding, plan.manifest.coding)
+    before, after = (any(term.varies for term in coding.terms) for coding in codings)
+    same_options = options.same_basis(previous.spec, request.spec)
+    return same_options and before == after and not request.new_basis

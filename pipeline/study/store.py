@@ -1,27 +1,48 @@
-"""A study's folder: its lock, its history, and the one rename that publishes results."""
+"""A study's folder: its history, and the one rename that makes a set of results current."""
 
-import json
 import os
-import shlex
 import shutil
 import tempfile
 import uuid
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from json import JSONDecodeError
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from ...data_schema.errors import DamagedPartitionError, InputError, TvcoxError, listed
 from ...data_schema.manifest import Manifest
 from ...data_schema.partition import SUFFIX, is_intact
+from ...data_schema.spec import Spec
 from ...tasks.context import describe_centers
-from ..files import flush_to_disk, read_json, write_json
-from ..results import FORMAT_VERSION, Results, read_manifest, require_known_format
+from ..files import delete, flush_to_disk, json_text, read_json, replacing
+from ..results import (
+    FORMAT_VERSION,
+    DamagedResultsError,
+    Results,
+    read_manifest,
+    read_spec,
+    read_stored_json,
+    require_known_format,
+)
+from . import link, lock, sharing
+from .commands import command, name_list, quoted
+from .record import Record, Whereabouts, read_record
 
-_OWN_NAMES = ("study.json", "partitions", "history", "results", "pending", "runs", "logs", "lock")
+_OWN_NAMES = (
+    "study.json",
+    "partitions",
+    "history",
+    "results",
+    "pending",
+    "interrupted",
+    "runs",
+    "logs",
+    "lock",
+)
+_LOCK_WAIT_SECONDS = 1.0  # `status` holds the lock for an instant.
+_LONGEST_CENTER_LIST = 2000  # Characters that can still be pasted as one command.
 
 
 class Study:
@@ -29,23 +50,22 @@ class Study:
         self.path = Path(os.path.abspath(os.path.expanduser(path)))
         self.partitions, self.history = self.path / "partitions", self.path / "history"
         self.results, self.pending = self.path / "results", self.path / "pending"
-        self.runs = self.path / "runs"
-        self.quoted = shlex.quote(str(self.path))
+        self.runs, self.logs = self.path / "runs", self.path / "logs"
+        self.interrupted = self.path / "interrupted"
+        self.quoted = quoted(self.path)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Study":
+        """Mends the link of a copy, unless it is read-only or busy; reading needs no link."""
         study = cls(path)
-        try:
-            version = read_json(study.path / "study.json")["format_version"]
-        except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{study.path} is not a tvcox study that you can read. Make one with tvcox fit."
-            ) from None
-        require_known_format(version, study.path)
-        with suppress(OSError, json.JSONDecodeError, KeyError):
-            require_known_format(
-                read_json(study.results / "summary.json")["format_version"], study.path
-            )
+        if (current := study.current_run()) is None:
+            return study
+        with suppress(OSError, JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+            summary = read_json(study.current_folder() / "summary.json")
+            require_known_format(summary["format_version"], study.path)
+        if not link.leads_to(study.results, study.set_folder(current)):
+            with suppress(OSError, TvcoxError), study.locked(wait_seconds=0):
+                study.mend()
         return study
 
     @classmethod
@@ -62,22 +82,23 @@ class Study:
                 f"{study.path} already holds a study. Use tvcox refresh or tvcox resume on it, "
                 "choose another --out, or give --overwrite to fit anew and keep its history."
             )
+        if clashes := [name for name in present or () if name in _OWN_NAMES]:
+            raise InputError(
+                f"{study.path} is not empty: it holds {listed(clashes)}, not from tvcox. Choose "
+                "another --out."
+            )
         if present and not overwrite:
             raise InputError(
                 f"{study.path} is not empty. Choose another --out, or give --overwrite to put "
                 "the study beside what is there."
-            )
-        if clashes := [name for name in present or () if name in _OWN_NAMES]:
-            raise InputError(
-                f"{study.path} holds {listed(clashes)}, not from tvcox. Choose another --out."
             )
         staged = study if present is not None else cls(study.path.with_name(f".{uuid.uuid4().hex}"))
         try:
             staged.path.mkdir(parents=True, exist_ok=True)
             staged.make_folders()
             if request:
-                write_json(staged.pending / "request.json", request)
-            write_json(staged.path / "study.json", {"format_version": FORMAT_VERSION})
+                staged.write(staged.pending / "request.json", request)
+            staged.write(staged.path / "study.json", {"format_version": FORMAT_VERSION})
             if staged is not study:
                 staged.path.rename(study.path)
         except BaseException:
@@ -86,124 +107,246 @@ class Study:
         return study
 
     def make_folders(self) -> None:
-        for folder, mode in ((self.partitions, 0o700), (self.pending, 0o700)):
-            folder.mkdir(mode, exist_ok=True)
-        self.history.mkdir(exist_ok=True)
-        self.runs.mkdir(exist_ok=True)
+        for private in (self.partitions, self.pending):
+            private.mkdir(0o700, exist_ok=True)
+        for folder in (self.history, self.runs, self.logs):
+            folder.mkdir(exist_ok=True)
+        self.share(self.history, self.runs, self.logs, self.path / "lock")
 
     def remove(self, folder_too: bool) -> None:
         """Undo `create`, touching nothing that tvcox did not make."""
         for name in _OWN_NAMES:
-            _delete(self.path / name)
+            delete(self.path / name)
         if folder_too:
             with suppress(OSError):
                 self.path.rmdir()
 
+    def share(self, *paths: Path) -> None:
+        """Lets the study's group read these, if it has one."""
+        if (group := sharing.group_of(self.partitions)) is not None:
+            sharing.let_read(group, paths)
+
+    def write(self, path: Path, content: Any, durable: bool = True) -> None:
+        """JSON that replaces the old file in one step and, if durable, survives a power cut."""
+        with replacing(path) as temporary:
+            temporary.write_text(json_text(content), "utf-8")
+            self.share(temporary)
+            if durable:
+                flush_to_disk(temporary)
+        if durable:
+            flush_to_disk(path.parent)
+
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """The system frees the lock when its holder dies, so a crash blocks nobody."""
-        lock = FileLock(self.path / "lock")
-        try:
-            lock.acquire(timeout=0.5)  # `status` holds it for an instant.
-        except Timeout:
-            raise TvcoxError(
-                f"Another run holds the lock of {self.path}. Wait for it to end; "
-                f"tvcox status {self.quoted} shows its progress."
-            ) from None
-        try:
+    def locked(self, wait_seconds: float = _LOCK_WAIT_SECONDS) -> Iterator[None]:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(lock.hold(self.path, wait_seconds))
+            except lock.LockHeldError as held:
+                stale = f" If it has died, delete {quoted(held.claim)}." if held.claim else ""
+                raise TvcoxError(
+                    f"Another run holds the lock of {self.path}. Wait for it to end; "
+                    f"tvcox status {self.quoted} shows its progress.{stale}"
+                ) from None
+            except PermissionError:
+                raise TvcoxError(
+                    f"You may not change {self.path}. Ask its owner to run this command."
+                ) from None
             yield
-        finally:
-            lock.release()
 
     def is_running(self) -> bool:
-        try:
-            with FileLock(self.path / "lock", timeout=0):
-                return False
-        except Timeout:
-            return True
-        except OSError:  # A reader without write permission cannot ask.
-            return False
+        return lock.is_held(self.path)
 
     def set_folder(self, run: int) -> Path:
         return self.history / f"{run:04d}"
 
     def stored_runs(self) -> list[int]:
-        return sorted(int(f.name) for f in self.history.glob("*") if f.name.isdigit())
+        """Asked for by name too: on NFS a listing may lack what another host has just written."""
+        listing = {int(entry.name) for entry in self.history.glob("*") if entry.name.isdecimal()}
+        unlisted = set(range(1, read_record(self.path).current_since + 1)) - listing
+        return sorted(listing | {run for run in unlisted if self.set_folder(run).exists()})
 
     def current_run(self) -> int | None:
-        summary = self.results / "summary.json"
-        return read_json(summary)["run"] if summary.exists() else None
+        record, shown = read_record(self.path), link.shown_run(self.results)
+        # tvcox 0.1 publishes by the link alone, so a link to a run that the record has not heard
+        # of is right. A copy of such a study that has lost its link stands at its latest run.
+        if (shown or 0) > record.current_since:
+            return shown
+        return record.current_run or max(self.stored_runs(), default=None)
+
+    def last_change(self) -> int:
+        """The run that last changed which results are current."""
+        return read_record(self.path).current_since
+
+    def current_folder(self) -> Path:
+        if (run := self.current_run()) is None:
+            raise InputError(
+                f"{self.path} has no results yet. Finish its first fit with: "
+                f"tvcox resume {self.quoted}"
+                if (self.pending / "request.json").exists()
+                else f"{self.path} has no results yet. Repeat tvcox fit, with --overwrite."
+            )
+        only_copied = not self.set_folder(run).exists() and link.shown_run(self.results) == run
+        return self.results if only_copied else self.set_folder(run)
+
+    def spec(self) -> Spec:
+        with self._offering_rollback():
+            return read_spec(self.current_folder())
+
+    def summary(self) -> dict[str, Any]:
+        with self._offering_rollback():
+            return read_stored_json(self.current_folder() / "summary.json")
+
+    def manifest(self) -> Manifest:
+        """Of the current run, with its release where it was last seen."""
+        with self._offering_rollback():
+            manifest = read_manifest(self.current_folder())
+        seen = read_record(self.path).releases.get(self.current_run() or 0)
+        return manifest.model_copy(update=seen.model_dump()) if seen else manifest
+
+    def remember_release(self, seen: Whereabouts) -> None:
+        record, current = read_record(self.path), self.current_run()
+        assert current is not None
+        record.releases[current] = seen
+        self._save(record)
 
     def load(self, run: int | None = None) -> Results:
-        if run is not None and run not in self.stored_runs():
-            raise InputError(
-                f"{self.path} has no results of run {run}; it has {self.stored_runs()}."
-            )
-        if not self.results.exists():
-            raise InputError(
-                f"{self.path} has no results yet. Finish it: tvcox resume {self.quoted}"
-            )
-        # Resolved once, so that a publish in between cannot mix two sets.
-        return Results.load(self.results.resolve() if run is None else self.set_folder(run))
+        if run is None:
+            with self._offering_rollback():
+                return Results.load(self.current_folder())
+        if run not in self.stored_runs():
+            kept = ", ".join(map(str, self.stored_runs())) or "none"
+            raise InputError(f"{self.path} has no results of run {run}. Runs with results: {kept}.")
+        return Results.load(self.set_folder(run))
+
+    @contextmanager
+    def _offering_rollback(self) -> Iterator[None]:
+        try:
+            yield
+        except DamagedResultsError as error:
+            remedy = "Restore them from a backup, or repeat tvcox fit with --overwrite."
+            if back := self.rollback_command():
+                remedy = f"Restore them from a backup, or return to another run with:\n  {back}"
+            raise DamagedResultsError(error.problem, remedy) from error.__cause__
+
+    def rollback_command(self) -> str | None:
+        """To the latest run but the current one, if there is any."""
+        others = set(self.stored_runs()) - {self.current_run()}
+        return command("rollback", self.path, "--to", max(others)) if others else None
 
     def publish(self, run: int, staged: Path) -> None:
-        """Can be repeated after a crash at any point."""
+        """Can be repeated after a crash at any point. All that the results need reaches the disk
+        before they enter the history."""
         target = self.set_folder(run)
         if not target.exists():
-            flush_to_disk(*staged.iterdir(), staged)
+            partitions = [self.partitions / file for file in read_manifest(staged).partitions()]
+            written = [*partitions, self.partitions, *staged.iterdir(), staged]
+            self.share(*written)
+            flush_to_disk(*written)
             staged.rename(target)
             flush_to_disk(self.history)
-        link = self.pending / "link"
-        link.unlink(missing_ok=True)
-        link.symlink_to(target.relative_to(self.path))
-        if self.results.is_dir() and not self.results.is_symlink():  # Copied without its link.
-            self.results.rename(self.pending / f"replaced-{uuid.uuid4().hex}")
-        link.replace(self.results)
+        self.make_current(run, since=run)
+
+    def make_current(self, run: int, since: int) -> None:
+        record = read_record(self.path)
+        record.current_run, record.current_since = run, since
+        self._save(record)
+        self._point_link(run)
+
+    def mend(self) -> None:
+        """Restores what a copy or a crash has lost: empty folders, privacy and the link."""
+        current = self.current_run()
+        if current is None or link.leads_to(self.results, self.set_folder(current)):
+            self.make_folders()
+            return
+        for folder in (self.partitions, self.pending, *self.set_aside_folders()):
+            with suppress(OSError):  # Not every file system has permissions.
+                if sharing.is_public(folder):
+                    sharing.make_private(folder)
+        self.make_folders()
+        if not self.set_folder(current).exists():
+            if self.results.is_symlink() or link.shown_run(self.results) != current:
+                return
+            self.results.rename(self.set_folder(current))
+        self._point_link(current)
+
+    def _point_link(self, run: int) -> None:
+        link.point(self.results, self.set_folder(run), self.pending)
+        if not self.results.is_symlink():
+            self.share(self.results, *self.results.iterdir())
         flush_to_disk(self.path)
 
-    def clear_pending(self, keep: tuple[str, ...] = ()) -> None:
-        # The request goes first: without it, nothing else there is ever read.
-        for entry in sorted(self.pending.glob("*"), key=lambda entry: entry.name != "request.json"):
-            if entry.name not in keep:
-                _delete(entry)
+    def _save(self, record: Record) -> None:
+        self.write(self.path / "study.json", record.model_dump(mode="json"))
+
+    def set_aside_folders(self) -> list[Path]:
+        """What interrupted runs had in `pending/` when another run began, the latest first."""
+        folders = [entry for entry in self.interrupted.glob("*") if entry.name.isdecimal()]
+        return sorted(folders, key=lambda folder: -int(folder.name))
 
     def drop_runs(self, runs: list[int]) -> None:
         for run in runs:
-            doomed = self.pending / f"dropped-{uuid.uuid4().hex}"
-            self.set_folder(run).rename(doomed)
-            _delete(doomed)
+            delete(self.set_folder(run).rename(self.pending / f"dropped-{uuid.uuid4().hex}"))
 
     def drop_unused_partitions(self) -> None:
-        folders = [self.results, self.pending, *map(self.set_folder, self.stored_runs())]
+        folders = [*map(self.set_folder, self.stored_runs())]
+        if self.current_run() is not None:
+            folders.append(self.current_folder())
+        planned = [self.pending, *self.set_aside_folders()]
+        folders += [folder for folder in planned if (folder / "manifest.json").exists()]
         try:
-            manifests = [read_manifest(f) for f in folders if (f / "manifest.json").exists()]
-        except ValueError:  # With an unreadable index, nothing is known to be unused.
+            used = {file for folder in set(folders) for file in read_manifest(folder).partitions()}
+        except DamagedResultsError:  # With an unreadable index, nothing is known to be unused.
             return
-        used = {file for manifest in manifests for file in manifest.partitions()}
         for file in self.partitions.glob(f"*{SUFFIX}"):
             if file.name not in used:
-                file.unlink()
+                with suppress(PermissionError):  # Windows keeps a file that a reader has open.
+                    file.unlink()
 
     def damaged_centers(self, manifest: Manifest) -> list[str]:
         broken = [n for f, n in manifest.partitions().items() if not is_intact(self.partitions / f)]
         return sorted(name for names in broken for name in names)
 
     def repair_command(self, manifest: Manifest, centers: list[str]) -> str:
-        names = ",".join(
-            '"' + name.replace('"', '""') + '"' if "," in name or '"' in name else name
-            for name in centers
-        )
-        which = f"--center {shlex.quote(names)}" if 0 < len(names) < 2000 else "--damaged"
-        data = "" if manifest.source else " --data DATA"
-        return f"tvcox rerun {self.quoted} {which}{data}"
+        if manifest.source is None:
+            return command("rerun", self.path, "--damaged", "--data", "DATA")
+        if 0 < len(names := name_list(centers)) < _LONGEST_CENTER_LIST:
+            return command("rerun", self.path, "--center", names)
+        return command("rerun", self.path, "--damaged")
 
-    def require_intact(self, manifest: Manifest, being_rebuilt: tuple[str, ...] = ()) -> None:
-        damaged = self.damaged_centers(manifest)
-        if set(damaged) - set(being_rebuilt):
-            raise DamagedPartitionError(
+    def require_intact(self, manifest: Manifest) -> None:
+        """`manifest` may be part of any run's, even of one that has since been pruned."""
+        try:
+            damaged = self.damaged_centers(manifest)
+        except PermissionError:
+            raise TvcoxError(
+                f"This needs the patient rows of {self.path}, which you may not read. Its owner "
+                f"can open them to a group with:\n  tvcox share {self.quoted} --group GROUP"
+            ) from None
+        if damaged:
+            files = {manifest.centers[name].partition for name in damaged}
+            raise DamagedPartitionError(self._explain_loss(files, describe_centers(damaged)))
+
+    def _explain_loss(self, files: set[str], centers: str) -> str:
+        if not (self.path / "study.json").exists():
+            return f"The stored rows of {centers} are gone from {self.path}. Load or fit again."
+        if self.current_run() is not None and files & (now := self.manifest()).partitions().keys():
+            damaged = self.damaged_centers(now)
+            return (
                 f"The partition of {describe_centers(damaged)} is damaged or missing: it fails "
-                f"its checksum. Repair it with:\n  {self.repair_command(manifest, damaged)}"
+                f"its checksum. Repair it with:\n  {self.repair_command(now, damaged)}"
             )
+        for run in reversed(self.stored_runs()):
+            with suppress(DamagedResultsError):
+                if files & read_manifest(self.set_folder(run)).partitions().keys():
+                    return (
+                        f"The partition of {centers} in the earlier run {run} is damaged or "
+                        f"missing. Restore {self.partitions} from a backup, or load the study "
+                        "again to use its current results."
+                    )
+        return (
+            f"This model is of an earlier run, which has since been pruned from {self.path} with "
+            f"its rows of {centers}. Load the study again to use its current results."
+        )
 
 
 class TemporaryStudy(Study):
@@ -221,10 +364,3 @@ class TemporaryStudy(Study):
         return TemporaryStudy, (
             {file.name: file.read_bytes() for file in self.partitions.iterdir()},
         )
-
-
-def _delete(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        path.unlink(missing_ok=True)

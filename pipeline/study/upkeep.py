@@ -1,85 +1,104 @@
-"""Looks at a study, copies it, and prunes its history."""
+"""Changes to a study that fit nothing: rollback, pruning, sharing and saving a copy."""
 
 import os
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from ...data_schema.partition import is_intact
+from ...data_schema.errors import DamagedPartitionError
 from ...data_schema.spec import split_list
-from ..files import read_json
 from ..progress import Progress
-from ..results import FORMAT_VERSION, Results, read_manifest
-from .journal import Journal, read_runs
+from ..results import DamagedResultsError, Results
+from . import sharing, unfinished
+from .changes import undone_corrections
+from .journal import Journal, next_run
+from .session import Listener
 from .store import Study
 
 
-def status(path: str | os.PathLike[str]) -> dict[str, Any]:
+def rollback(path: str | os.PathLike[str], run: int, listener: Listener) -> None:
+    """Makes `run` current, with its rows, options and corrections. It deletes nothing."""
     study = Study.open(path)
-    running, runs, stored = study.is_running(), read_runs(study), study.stored_runs()
-    for run in runs:
-        if run["state"] == "running" and not (running and run is runs[-1]):
-            run["state"] = "interrupted"
-        run["results_kept"] = run["run"] in stored
-    resumable = (study.pending / "request.json").exists()
-    state = "running" if running else "interrupted" if resumable else "ready"
-    found: dict[str, Any] = {
-        "study": str(study.path),
-        "format_version": FORMAT_VERSION,
-        "state": state,
-        "current_run": study.current_run(),
-        "runs": runs,
-        "partitions": [],
-        "next_step": f"tvcox resume {study.quoted}" if state == "interrupted" else None,
-    }
-    if found["current_run"] is None:
-        return found | {"state": "empty" if state == "ready" else state}
-    folder = study.results.resolve()
-    summary, manifest = read_json(folder / "summary.json"), read_manifest(folder)
-    keys = ("n_rows", "n_events", "n_centers", "converged", "created", "left_out", "corrections")
-    found |= {key: summary[key] for key in keys}
-    for file, names in manifest.partitions().items():
-        condition = _condition(study, file)
-        found["partitions"] += [
-            {"center": name, "state": condition, "file": file}
-            | manifest.centers[name].model_dump(include={"rows", "events", "corrected_from"})
-            for name in names
-        ]
-    if damaged := [
-        p["center"] for p in found["partitions"] if p["state"] in ("damaged", "missing")
-    ]:
-        found["next_step"] = study.repair_command(manifest, sorted(damaged))
-        found["state"] = "damaged" if state == "ready" else state
-    return found
+    with unfinished.changing(study, listener):
+        manifest, current = study.load(run).manifest, study.current_run()
+        if run == current:
+            listener.say(f"Run {run} is the current one already.")
+            return
+        undone = None
+        with suppress(DamagedResultsError):  # Damage is one reason to roll back.
+            undone = undone_corrections(study.manifest(), manifest)
+        unfinished.set_aside(study)
+        number = next_run(study)
+        unfinished.supersede(study, number, None, published=True, listener=listener)
+        study.make_current(run, since=number)
+        Journal(study, number, "rollback", Progress()).end(
+            "done", f"From run {current} to run {run}.", to=run
+        )
+        listener.say(
+            f"Run {run} is the current one, and run {current} stays in the history. The next "
+            f"refresh starts from run {run}, and publishes the release if it differs."
+        )
+        if undone:
+            listener.warn(f"Run {run} is without {undone} from run {current}.")
+        try:
+            study.require_intact(manifest)
+        except DamagedPartitionError as error:
+            listener.warn(str(error))
 
 
-def _condition(study: Study, file: str) -> str:
-    try:
-        path = study.partitions / file
-        return "ok" if is_intact(path) else "damaged" if path.exists() else "missing"
-    except PermissionError:
-        return "private"
-
-
-def prune(path: str | os.PathLike[str], keep: int) -> list[int]:
-    """Keeps the latest `keep` sets of results and their partitions. Returns the runs removed."""
+def prune(path: str | os.PathLike[str], keep: int, listener: Listener) -> list[int]:
+    """Keeps the current results and the latest others, `keep` in all. Returns the runs removed."""
     study = Study.open(path)
-    with study.locked():
-        study.make_folders()
-        current = study.current_run() or 0
-        earlier = [run for run in study.stored_runs() if run < current]
-        removed = earlier[: max(0, len(earlier) - (keep - 1))]
+    with unfinished.changing(study, listener):
+        current = study.current_run()
+        others = [run for run in study.stored_runs() if run != current]
+        removed = others[: max(0, len(others) - (keep - 1))]
+        if removed:
+            study.load()  # If the current results are damaged, the others are the way back.
         study.drop_runs(removed)
         study.drop_unused_partitions()
     return removed
 
 
+def discard_unfinished(path: str | os.PathLike[str], listener: Listener) -> None:
+    study = Study.open(path)
+    with unfinished.changing(study, listener):
+        dropped = unfinished.discard(study)
+        listener.say(f"Dropped the interrupted {dropped}." if dropped else "No run is unfinished.")
+        study.drop_unused_partitions()
+
+
+def share(path: str | os.PathLike[str], name: str, listener: Listener) -> None:
+    """Lets a Unix group read the results and the patient rows, also those of later runs."""
+    study, group = Study.open(path), sharing.find_group(name)
+    with study.locked():
+        study.mend()
+        folders = (study.history, study.results, study.runs, study.partitions)
+        files = [f for folder in folders if not folder.is_symlink() for f in folder.rglob("*")]
+        files += [study.path / "study.json", study.path / "lock", *study.logs.glob("run-*.log")]
+        # The folder of partitions comes last, since it is what says that the study is shared.
+        sharing.let_read(group, [study.path, study.logs, study.interrupted, *files, *folders])
+    listener.say(
+        f"The group {sharing.group_name(group)} can read {study.path}, with its patient rows, and "
+        "predict from it."
+    )
+    for parent in sharing.closed_parents(study.path, group):
+        listener.warn(f"The group's members may be unable to pass through {parent}.")
+
+
+def unshare(path: str | os.PathLike[str], listener: Listener) -> None:
+    study = Study.open(path)
+    with study.locked():
+        study.mend()
+        sharing.make_private(study.partitions)
+    listener.say(f"Only its owner can read the patient rows of {study.path}.")
+
+
 def center_names(path: str | os.PathLike[str], typed: list[str]) -> list[str]:
     """Each text is a center's whole name, or else a list of names with commas between."""
-    study = Study.open(path)
-    manifest = read_manifest(study.results) if study.results.exists() else None
-    known = {*manifest.centers, *manifest.left_out} if manifest else set()
+    manifest = Study.open(path).manifest()
+    known = {*manifest.centers, *manifest.left_out}
     return sorted(
         {name for text in typed for name in ([text] if text in known else split_list(text))}
     )
@@ -97,6 +116,7 @@ def save_copy(
         journal, staged = Journal(study, run, "save", Progress()), study.pending / "results"
         for file in results.manifest.partitions():
             shutil.copy(source.partitions / file, study.partitions / file)
+        sharing.make_private(study.partitions)
         results.save(staged)
         write_report(results, staged / "report.html")
         study.publish(run, staged)

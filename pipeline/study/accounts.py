@@ -1,0 +1,71 @@
+"""Keeps a manifest's counts of excluded rows, and its notices, true as centers come and go."""
+
+from ...data_schema.cohort import LEFT_OUT
+from ...data_schema.manifest import Center, Manifest
+from ...data_schema.verdicts import cohort_notices
+from ...tasks.context import describe_centers
+
+CORRECTED = "Net change from rerunning centers"
+
+
+def file_notices(manifest: Manifest) -> list[str]:
+    """Those about the file that was read, which no change of centers can word again."""
+    derived = {*_cohort_notices(manifest), *_correction_notices(manifest)}
+    return [notice for notice in manifest.notices if notice not in derived]
+
+
+def replace_center(manifest: Manifest, name: str, center: Center | None) -> None:
+    """Puts `center` in the place of what the manifest has under that name, if anything."""
+    before = manifest.centers.pop(name, None)
+    if center is not None:
+        manifest.centers[name] = center
+    if before is not None and before.excluded is None:
+        return  # Its share of the counts is not known.
+    for sign, changed in ((-1, before), (1, center)):
+        for reason, count in ((changed and changed.excluded) or {}).items():
+            manifest.excluded[reason] = manifest.excluded.get(reason, 0) + sign * count
+
+
+def leave_out(manifest: Manifest, name: str) -> None:
+    rows = _rows_read(manifest.centers[name])
+    manifest.excluded[LEFT_OUT] = manifest.excluded.get(LEFT_OUT, 0) + rows
+    manifest.left_out = sorted([*manifest.left_out, name])
+    replace_center(manifest, name, None)
+
+
+def bring_back(manifest: Manifest, name: str, center: Center) -> None:
+    manifest.left_out = [other for other in manifest.left_out if other != name]
+    still_out = manifest.excluded.pop(LEFT_OUT, 0) - _rows_read(center)
+    if manifest.left_out and still_out > 0:
+        manifest.excluded[LEFT_OUT] = still_out
+    replace_center(manifest, name, center)
+
+
+def balance(manifest: Manifest, notices: list[str]) -> None:
+    """After the last change. `notices` are the `file_notices` from before the first."""
+    manifest.centers = dict(sorted(manifest.centers.items()))
+    manifest.excluded.pop(CORRECTED, None)
+    if net := manifest.rows_read - sum(manifest.excluded.values()) - manifest.n_rows:
+        manifest.excluded[CORRECTED] = net
+    manifest.notices = [*_cohort_notices(manifest), *notices, *_correction_notices(manifest)]
+
+
+def _rows_read(center: Center) -> int:
+    return center.rows + sum((center.excluded or {}).values())
+
+
+def _cohort_notices(manifest: Manifest) -> list[str]:
+    excluded = {why: count for why, count in manifest.excluded.items() if why != CORRECTED}
+    levels = {column.name: column.levels for column in manifest.coding.covariates if column.levels}
+    return cohort_notices(excluded, levels, manifest.centers)
+
+
+def _correction_notices(manifest: Manifest) -> list[str]:
+    centers_of: dict[str, list[str]] = {}
+    for name, center in manifest.centers.items():
+        for notice in center.notices:
+            centers_of.setdefault(notice, []).append(name)
+    return [
+        f"In the correction of {describe_centers(names)}: {notice}"
+        for notice, names in centers_of.items()
+    ]

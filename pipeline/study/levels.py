@@ -1,0 +1,68 @@
+"""Fits a study's categories to the rows that it will hold, which may come from several files."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+
+from ...data_schema import verdicts
+from ...data_schema.coding import Coding
+from ...data_schema.errors import listed, refuse_all
+from ...data_schema.tally import Tally
+from ..ingest.release import Levels, Release
+
+
+def merged(parts: Iterable[Levels]) -> Levels:
+    levels: Levels = {}
+    for part in parts:
+        for column, found in part.items():
+            levels[column] = levels.get(column, set()) | found
+    return levels
+
+
+def as_tally(levels: Levels) -> Tally:
+    tally = Tally()
+    tally.levels_kept.update({column: Counter(found) for column, found in levels.items()})
+    return tally
+
+
+def recoded(coding: Coding, levels: Levels, release: Release | None) -> Coding:
+    """With just these levels, in the order that a fresh fit would give them.
+
+    Levels that the coding lacks came from a file, and `release` has the rules that order them.
+    """
+    categories = [column for column in coding.covariates if column.levels]
+    refuse_all(
+        [
+            f"Column {column.name!r} would be constant. Leave it out with --covariates."
+            for column in categories
+            if len(levels[column.name]) < 2
+        ]
+    )
+    order = {column.name: column.levels or [] for column in categories}
+    if grown := [name for name in order if not levels[name] <= set(order[name])]:
+        assert release is not None
+        tally = replace(release.tally, levels_kept=as_tally(levels).levels_kept)
+        fresh = verdicts.choose_coding(tally, replace(release.layout, covariates=grown))
+        order |= {column.name: column.levels or [] for column in fresh.covariates}
+    kept = {name: [level for level in order[name] if level in levels[name]] for name in order}
+    return Coding(
+        covariates=[c.model_copy(update={"levels": kept.get(c.name)}) for c in coding.covariates]
+    )
+
+
+def describe_recoding(old: Coding, new: Coding) -> list[str]:
+    known, notices = {column.name: column.levels for column in old.covariates}, []
+    for column in new.covariates:
+        before, after = known.get(column.name), column.levels
+        if not before or not after:
+            continue
+        changes = []
+        if lost := [level for level in before if level not in after]:
+            changes.append(f"has no rows left with {listed(lost)}")
+        if gained := [level for level in after if level not in before]:
+            changes.append(f"has gained {listed(gained)}")
+        if before[0] != after[0]:
+            changes.append(f"has {after[0]!r} as its reference in place of {before[0]!r}")
+        if changes:
+            notices.append(f"Column {column.name!r} {' and '.join(changes)}.")
+    return notices

@@ -1,0 +1,98 @@
+"""The options of a study over time: how a run changes them, and what each change entails."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ...data_schema.errors import InputError
+from ...data_schema.spec import READING_KEYS, WHERE_KEYS, Spec
+from ...data_schema.study_file import build_spec, respecify
+from ..ingest.release import source_path
+
+_TLS_KEYS = ("tls_ca_file", "tls_cert", "tls_key")
+# A key that these lists lack is taken to change the rows and the coding, which is slow but safe.
+_FITTING_KEYS = (
+    *("basis", "degree", "knots", "ties", "solver", "nu", "eta", "seed", "smooth", "penalty"),
+    *("penalty_order", "stop", "tol", "max_steps", "folds", "covariance", "weight_kind"),
+    *("times", "title", "hide_small_counts"),
+)
+_ROW_KEYS = (
+    *("filter", "follow_up", "censor_at", "time_unit", "time_column_unit", "event_value"),
+    *("missing", "missing_codes"),
+)
+"""They change rows, but no column's part in the model."""
+
+
+def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
+    """So that what is stored works from any folder. A cluster may be a name or an address too."""
+    keys = ["data", *_TLS_KEYS]
+    if options.get("cluster") and Path(options["cluster"]).expanduser().is_file():
+        keys.append("cluster")
+    return {**options, **{key: source_path(options[key]) for key in keys if options.get(key)}}
+
+
+def portable(spec: Spec) -> Spec:
+    paths = spec.model_dump(include={"data", *WHERE_KEYS})
+    return spec.model_copy(update=with_absolute_paths(paths))
+
+
+def changed_spec(stored: Spec, options: Mapping[str, Any], config: str | None = None) -> Spec:
+    """Flags change single keys. A study file replaces them all, but may leave out the basis."""
+    if config is None:
+        if options.get("preset"):
+            raise InputError("Put the preset in a study file, and give that to --config.")
+        if options.get("basis") or options.get("knots"):
+            stored = stored.model_copy(update={"basis": None, "knots": None})
+        return portable(respecify(stored, options))
+    spec = build_spec(options, config)
+    if spec.basis is None and spec.knots is None and spec.degree == stored.degree:
+        spec = spec.model_copy(update={"basis": stored.basis})
+        if _same_clock(stored, spec):
+            spec = spec.model_copy(update={"knots": stored.knots})
+    return portable(spec)
+
+
+def changed_keys(old: Spec, new: Spec) -> list[str]:
+    """Those that can change the results."""
+    ignored = {"data", *WHERE_KEYS}
+    before, after = old.model_dump(exclude=ignored), new.model_dump(exclude=ignored)
+    return [key for key in after if before[key] != after[key]]
+
+
+def same_rows(old: Spec, new: Spec) -> bool:
+    """Whether a file that is read alike gives the same rows under both."""
+    harmless = {*_FITTING_KEYS, *READING_KEYS, "constant", "columns"}
+    rules = [
+        {name: rule.model_dump(exclude={"label"}) for name, rule in spec.columns.items()}
+        for spec in (old, new)
+    ]
+    return rules[0] == rules[1] and harmless.issuperset(changed_keys(old, new))
+
+
+def same_terms(old: Spec, new: Spec) -> bool:
+    """Whether the study's coding still holds. By default, columns with no job are covariates."""
+    jobs = [(spec.roles(), {rule.column for rule in spec.filter}) for spec in (old, new)]
+    harmless = {*_FITTING_KEYS, *READING_KEYS, *_ROW_KEYS}
+    return jobs[0] == jobs[1] and harmless.issuperset(changed_keys(old, new))
+
+
+def same_basis(old: Spec, new: Spec) -> bool:
+    return _same_clock(old, new) and not {"basis", "knots", "degree"} & set(changed_keys(old, new))
+
+
+def _same_clock(old: Spec, new: Spec) -> bool:
+    """Whether times mean what they meant. Merely naming their unit changes nothing."""
+    converts = [spec.time_column_unit not in (None, spec.unit) for spec in (old, new)]
+    only_named = None in (old.unit, new.unit) and not any(converts)
+    origins = [(spec.time, spec.follow_up.start if spec.follow_up else None) for spec in (old, new)]
+    same_origin = origins[0] == origins[1] or (old.time is not None and old.time == new.time)
+    return same_origin and (old.unit == new.unit or only_named)
+
+
+def reading_options(spec: Spec) -> dict[str, Any]:
+    return spec.model_dump(include=set(READING_KEYS))
+
+
+def same_file(first: str | None, second: str | None) -> bool:
+    return bool(first and second and os.path.realpath(first) == os.path.realpath(second))

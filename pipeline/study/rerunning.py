@@ -1,0 +1,258 @@
+"""Plans a rerun: repairs damaged centers, takes others anew, and leaves some out."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+from ...data_schema import verdicts
+from ...data_schema.errors import InputError, listed, suggestion
+from ...data_schema.manifest import ABSENT, UNREAD, Center, Manifest
+from ...data_schema.spec import Spec
+from ...tasks.context import describe_centers
+from ..ingest.recode import recode_centers, stored_alike, stored_levels
+from ..ingest.release import source_checksum
+from . import accounts, levels, options
+from .changes import center_changes
+from .commands import ANY_STUDY, command, name_list
+from .journal import read_runs
+from .origins import Origin, Rows, find_again
+from .planning import Planner
+from .refreshing import Refresh
+from .request import Plan, RunRequest
+from .sources import find_release, from_study, release_places
+
+
+@dataclass
+class Rerun:
+    planner: Planner
+    old: Manifest
+    old_spec: Spec
+    damaged: list[str]
+
+    def __post_init__(self) -> None:
+        self.study, self.request = self.planner.study, self.planner.request
+        self.new = self.old.model_copy(deep=True)
+        self.notices: list[str] = []
+
+    def plan(self) -> Plan:
+        request, old, new = self.request, self.old, self.new
+        repaired, replaced = self._sort_out()
+        file_notices = accounts.file_notices(old)
+        for name in request.leave_out:
+            accounts.leave_out(new, name)
+        with ExitStack() as stack:
+            read = self._repair(stack, repaired)
+            any_levels = request.new_levels
+            if replaced:
+                rows, is_studys_release = self._replace(stack, replaced, file_notices)
+                read.append(rows)
+                any_levels |= is_studys_release
+            if not new.n_events:
+                raise InputError(
+                    "That would leave no events to fit. Keep at least one center with events."
+                )
+            rebuilt = self._write(read, any_levels)
+        accounts.balance(new, file_notices)
+        correction = {
+            "centers": sorted([*repaired, *replaced]),
+            "repaired": repaired,
+            "left_out": request.leave_out,
+            "data": request.data if replaced else None,
+            "note": request.note,
+            **center_changes(old, new),
+        }
+        return Plan(manifest=new, rebuilt=rebuilt, notices=self.notices, correction=correction)
+
+    def _sort_out(self) -> tuple[list[str], list[str]]:
+        """(centers to repair, centers to take anew). Only --center with --data can give a damaged
+        center other rows than it had."""
+        request, damaged = self.request, set(self.damaged)
+        named = set(request.centers)
+        replaced = named if request.data else named - damaged
+        repaired = (damaged if request.damaged else damaged & named) - replaced
+        repaired -= set(request.leave_out)
+        self._check_names(repaired | replaced)
+        if damaged - repaired - replaced - set(request.leave_out):
+            self.study.require_intact(self.old)
+        return sorted(repaired), sorted(replaced)
+
+    def _check_names(self, asked: set[str]) -> None:
+        request, old = self.request, self.old
+        if not asked and not request.leave_out:
+            raise InputError(
+                "No partition is damaged." if request.damaged else
+                "Name the centers to rerun with --center, or to drop with --leave-out."
+            )  # fmt: skip
+        if request.data and not asked:
+            raise InputError("--data needs --center, to say whose rows to take from it.")
+        if both := set(request.centers) & set(request.leave_out):
+            raise InputError(
+                f"{listed(sorted(both))} is in both --center and --leave-out. Choose one."
+            )
+        for name in request.leave_out:
+            if name in old.left_out:
+                raise InputError(f"Center {name!r} is already left out.")
+            if name not in old.centers:
+                raise InputError(
+                    f"The study has no center {name!r}.{suggestion(name, old.centers)}"
+                )
+
+    def _release_spec(self) -> Spec:
+        """Reading flags describe --data if that is given, and else the release."""
+        if self.request.data and not self._is_release(self.request.data):
+            return self.request.spec.model_copy(update=options.reading_options(self.old_spec))
+        return self.request.spec
+
+    def _is_release(self, data: str) -> bool:
+        return any(options.same_file(data, place) for place in release_places(self.study, self.old))
+
+    def _repair(self, stack: ExitStack, names: list[str]) -> list[Rows]:
+        request, old = self.request, self.old
+        given = Origin.of(request.data, request.spec) if request.data else None
+        search = find_again(self.planner, stack, old, self._release_spec(), names, first=given)
+        if not search.lost:
+            return search.found
+        lines = [
+            "A repair must give back the rows that the study had for "
+            f"{describe_centers(sorted(search.lost))}, and no file that it knows of has them.",
+            *dict.fromkeys(search.failures),
+            "Give a copy of the file that they came from:",
+            f"  {command('rerun', self.study.path, '--damaged', '--data', 'DATA')}",
+        ]
+        if corrected := [name for name in search.lost if old.centers[name].replaces]:
+            anew = ("--damaged", "--center", name_list(corrected), "--data", "CORRECTED")
+            lines += ["Or correct them anew:", f"  {command('rerun', self.study.path, *anew)}"]
+        elif old.source:
+            lines += [
+                "Or take the whole release as it is today:",
+                f"  {command('refresh', self.study.path)}",
+            ]
+        raise InputError("\n".join(lines))
+
+    def _replace(self, stack: ExitStack, names: list[str], known: list[str]) -> tuple[Rows, bool]:
+        """Also returns whether the rows are from the release that the other centers are from."""
+        request, old = self.request, self.old
+        data = request.data or find_release(self.study, old)
+        release = stack.enter_context(
+            self.planner.read_centers(data, request.spec, old.coding, names)
+        )
+        centers = release.manifest.centers
+        self._require_rows(data, [name for name in names if name not in centers])
+        is_studys_release = False
+        if self._is_release(data):
+            is_studys_release = self._judge_release(data, centers)
+            if undone := [name for name in names if name in old.corrected()]:
+                self.notices.append(
+                    f"The source replaces the earlier correction of {describe_centers(undone)}."
+                )
+        else:
+            notices = [n for n in accounts.file_notices(release.manifest) if n not in known]
+            self._mark_as_corrected(centers, data, notices)
+        for name in names:
+            if name in old.left_out:
+                accounts.bring_back(self.new, name, centers[name])
+            else:
+                accounts.replace_center(self.new, name, centers[name])
+        damaged = [name for name in names if name in self.damaged]
+        if others := [n for n in damaged if centers[n].content != old.centers[n].content]:
+            self.notices.append(
+                f"The rows given for the damaged {describe_centers(others)} are not those that "
+                "the study had, so this is a correction and not a repair."
+            )
+        return Rows(Origin.of(data, request.spec), release, names), is_studys_release
+
+    def _require_rows(self, data: str, absent: list[str]) -> None:
+        if not absent:
+            return
+        if absent[0] in self.old.centers:
+            hint = " To drop a center, use --leave-out."
+        else:
+            hint = suggestion(absent[0], {*self.old.centers, *self.old.left_out} - {absent[0]})
+        raise InputError(f"{data} has no usable rows of {describe_centers(absent)}.{hint}")
+
+    def _mark_as_corrected(self, centers: dict[str, Center], data: str, notices: list[str]) -> None:
+        released = self._released_contents(list(centers))
+        for name, center in centers.items():
+            if center.content != released[name]:
+                center.replaces, center.corrected_from = released[name], data
+                center.corrected_from_study = from_study(self.study, data)
+                center.read_with = options.reading_options(self.request.spec)
+                center.notices = notices
+
+    def _released_contents(self, names: list[str]) -> dict[str, str]:
+        """What the study's release has for these centers, which a later one is compared with."""
+        old = self.old
+        contents = dict.fromkeys(names, ABSENT)
+        for name in old.centers.keys() & set(names):
+            contents[name] = old.centers[name].replaces or old.centers[name].content
+        if not (left_out := [name for name in names if name in old.left_out]):
+            return contents
+        try:
+            data = find_release(self.study, old)
+            if source_checksum(data) == old.source_checksum:
+                with self.planner.read_centers(data, self.old_spec, old.coding, left_out) as read:
+                    return contents | {n: c.content for n, c in read.manifest.centers.items()}
+        except InputError:
+            pass  # The release is gone, or their rows in it are the reason they were left out.
+        return contents | dict.fromkeys(left_out, UNREAD)
+
+    def _judge_release(self, data: str, centers: dict[str, Center]) -> bool:
+        """A release that has changed since the last refresh may give rows only if a refresh would
+        publish it. Returns whether it still has the study's rows for the other centers."""
+        old, checksum = self.old, source_checksum(data)
+        if checksum == old.source_checksum:
+            return True
+        held = {n: (c.content, c.replaces) for n, c in old.centers.items()}
+        if all(center.content in held.get(name, ()) for name, center in centers.items()):
+            return True  # The study has accepted these very rows before.
+        try:
+            others = self._changed_by_refresh(data, checksum) - centers.keys()
+        except InputError as error:
+            raise InputError(
+                f"{data} has changed since the last refresh, and is a release that a refresh "
+                "refuses, so none of its rows may be published. Give the center's rows in a file "
+                f"of their own with --data, or refresh first.\n{error}"
+            ) from None
+        self.new.source_checksum = None
+        if others:
+            self.notices.append(
+                f"The release has also changed {describe_centers(sorted(others))}, whose earlier "
+                f"rows stay until: {command('refresh', ANY_STUDY)}"
+            )
+        return not others
+
+    def _changed_by_refresh(self, data: str, checksum: str | None) -> set[str]:
+        request = self.request
+        asked = RunRequest(command="refresh", spec=request.spec, new_levels=request.new_levels)
+        planner = replace(self.planner, request=asked)
+        with ExitStack() as stack:
+            accepted = Refresh(planner, self.old, self.old_spec, self.damaged).judge(stack, data)
+        judged = [
+            run
+            for run in read_runs(self.study)
+            if run.get("release") == checksum and run["state"] != "abandoned"
+        ]
+        if judged and judged[-1]["state"] == "refused":  # As by --max-drop, or by not converging.
+            raise InputError(f"Run {judged[-1]['run']}: {judged[-1]['message']}")
+        changes = center_changes(self.old, accepted.manifest)
+        return {name for names in changes.values() for name in names}
+
+    def _write(self, read: list[Rows], any_levels: bool) -> list[str]:
+        """A level that no row has any more goes, as in a fresh fit. Returns the rebuilt centers."""
+        old, new, partitions = self.old, self.new, self.study.partitions
+        taken = {name for rows in read for name in rows.names}
+        stored = [name for name in new.centers if name not in taken]
+        found = levels.merged(
+            [stored_levels(old, partitions, stored), *(rows.levels() for rows in read)]
+        )
+        if not any_levels:
+            remedy = "Correct the data, or give the study the new levels with --new-levels."
+            with self.planner.offering(new_levels=True):
+                verdicts.refuse_unknown_levels(levels.as_tally(found), old.coding, remedy)
+        new.coding = levels.recoded(old.coding, found, read[-1].release if read else None)
+        self.notices += levels.describe_recoding(old.coding, new.coding)
+        for rows in read:
+            self.planner.write(rows.release, rows.names, new)
+        if stored_alike(old.coding, new.coding):
+            return sorted(taken)
+        recode_centers(old, new, stored, partitions, self.study.pending)
+        return sorted(new.centers)

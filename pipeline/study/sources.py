@@ -1,0 +1,60 @@
+"""Finds the files that a study's rows came from, also after the study has been copied or moved.
+
+Each is stored twice: by its full path, and relative to the study.
+"""
+
+import os
+
+from ...data_schema.errors import InputError
+from ...data_schema.manifest import Center, Manifest
+from ...data_schema.readers import source_files
+from ..ingest.release import source_checksum
+from .commands import command
+from .options import same_file
+from .store import Study
+
+
+def from_study(study: Study, path: str | None) -> str | None:
+    try:
+        return os.path.relpath(path, study.path) if path else None
+    except ValueError:  # On another drive of Windows.
+        return None
+
+
+def release_places(study: Study, manifest: Manifest) -> list[str]:
+    return _places(study, manifest.source, manifest.source_from_study)
+
+
+def correction_places(study: Study, center: Center) -> list[str]:
+    return _places(study, center.corrected_from, center.corrected_from_study)
+
+
+def _places(study: Study, path: str | None, relative: str | None) -> list[str]:
+    """Those that exist, the one that moved with the study first; else the stored path."""
+    if path is None:
+        return []
+    moved = os.path.normpath(study.path / relative) if relative else path
+    if same_file(moved, path):
+        return [path]
+    return [place for place in (moved, path) if _exists(place)] or [path]
+
+
+def _exists(place: str) -> bool:
+    try:
+        return bool(source_files(place))
+    except (InputError, PermissionError):
+        return False
+
+
+def find_release(study: Study, manifest: Manifest) -> str:
+    """Refuses to guess between a copy of the release and its original, once they differ."""
+    places = release_places(study, manifest)
+    if not places:
+        raise InputError("The study was fitted from a data frame. Give a file with --data.")
+    if len(places) > 1 and source_checksum(places[0]) != source_checksum(places[1]):
+        choices = "\n  ".join(command("refresh", study.path, "--data", place) for place in places)
+        raise InputError(
+            f"The study has been copied or moved, and its release could be {places[0]} or "
+            f"{places[1]}, which differ. Say once which it follows:\n  {choices}"
+        )
+    return places[0]

@@ -1,0 +1,85 @@
+"""The state of a study, as far as the person who asks may see it."""
+
+import os
+from typing import Any
+
+from ...data_schema.partition import is_intact
+from ..results import FORMAT_VERSION, DamagedResultsError
+from . import sharing
+from .journal import log_path, read_runs
+from .sources import release_places
+from .store import Study
+
+_FROM_SUMMARY = (
+    *("n_rows", "n_events", "n_centers", "converged", "created"),
+    *("left_out", "corrections"),
+)
+
+
+def status(path: str | os.PathLike[str]) -> dict[str, Any]:
+    study = Study.open(path)
+    running, runs, stored = study.is_running(), read_runs(study), study.stored_runs()
+    for run in runs:
+        if run["state"] == "running" and not (running and run is runs[-1]):
+            run["state"] = "interrupted"
+        run["results_kept"] = run["run"] in stored
+        log = log_path(study, run["run"])
+        run["log"] = str(log) if os.access(log, os.F_OK) else None
+    unfinished = _has_unfinished_run(study, runs)
+    state = "running" if running else "interrupted" if unfinished else "ready"
+    group = sharing.group_of(study.partitions)
+    found: dict[str, Any] = {
+        "study": str(study.path),
+        "format_version": FORMAT_VERSION,
+        "state": state,
+        "current_run": study.current_run(),
+        "group": None if group is None else sharing.group_name(group),
+        "runs": runs,
+        "partitions": [],
+        "next_step": f"tvcox resume {study.quoted}" if state == "interrupted" else None,
+    }
+    if found["current_run"] is None:
+        return found | {"state": "empty" if state == "ready" else state}
+    try:
+        facts, remedy = _current_results(study)
+        damaged = remedy is not None
+    except DamagedResultsError as error:
+        facts, remedy, damaged = {"problem": error.problem}, study.rollback_command(), True
+    if damaged:
+        found |= {"state": "damaged" if state == "ready" else state, "next_step": remedy}
+    return found | facts
+
+
+def _has_unfinished_run(study: Study, runs: list[dict[str, Any]]) -> bool:
+    if study.set_aside_folders():
+        return True
+    try:
+        return (study.pending / "request.json").stat().st_size > 0
+    except FileNotFoundError:
+        return False
+    except PermissionError:  # Only the owner can look there, but the last run's record tells.
+        return not runs or runs[-1]["state"] == "interrupted" or runs[-1].get("resumable", False)
+
+
+def _current_results(study: Study) -> tuple[dict[str, Any], str | None]:
+    """Also returns the command that repairs the partitions, if they need it."""
+    summary, manifest = study.load().summary, study.manifest()
+    partitions = [
+        {"center": name, "state": condition, "file": file}
+        | manifest.centers[name].model_dump(include={"rows", "events", "corrected_from"})
+        for file, names in manifest.partitions().items()
+        for condition in [_condition(study, file)]
+        for name in names
+    ]
+    facts = {key: summary[key] for key in _FROM_SUMMARY}
+    facts |= {"data": next(iter(release_places(study, manifest)), None), "partitions": partitions}
+    damaged = sorted(p["center"] for p in partitions if p["state"] in ("damaged", "missing"))
+    return facts, study.repair_command(manifest, damaged) if damaged else None
+
+
+def _condition(study: Study, file: str) -> str:
+    try:
+        path = study.partitions / file
+        return "ok" if is_intact(path) else "damaged" if path.exists() else "missing"
+    except PermissionError:
+        return "private"
