@@ -1,5 +1,6 @@
 """Builds a specification from a preset, a TOML study file and flags, in rising priority."""
 
+import os
 import tomllib
 from collections.abc import Collection, Mapping
 from importlib import resources
@@ -16,6 +17,7 @@ _TABLES: dict[str, type[BaseModel]] = {
     "filter": RowFilter,
     "follow_up": FollowUp,
 }
+_FILE_KEYS = ("cluster", "tls_ca_file", "tls_cert", "tls_key")
 
 
 def preset_names() -> list[str]:
@@ -104,9 +106,19 @@ def _read(path: Path) -> dict[str, Any]:
     keys = {key.replace("-", "_"): value for key, value in keys.items()}
     if isinstance(keys.get("data"), str):
         keys["data"] = str(path.parent / Path(keys["data"]).expanduser())
-    if isinstance(keys.get("cluster"), str) and (path.parent / keys["cluster"]).is_file():
-        keys["cluster"] = str(path.parent / keys["cluster"])
+    for name in _FILE_KEYS:
+        if isinstance(keys.get(name), str):
+            keys[name] = _located(keys[name], path.parent)
     return keys
+
+
+def _located(name: str, folder: Path) -> str:
+    """A file beside the study file, or else in the current folder, or else a name or an address."""
+    expanded = os.path.expanduser(name)
+    beside = folder / expanded
+    # A cluster file that is nowhere is reported where the user most likely meant it to be.
+    lost = beside.suffix in (".yaml", ".yml") and not os.path.exists(expanded)
+    return str(beside) if os.path.isfile(beside) or lost else expanded
 
 
 def _overlay(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:

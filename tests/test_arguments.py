@@ -13,6 +13,7 @@ from support import FLAGS, REFERENCE, ROLES, ROOT, assert_same_fit, simulated
 
 from tvcox import InputError, TimeVaryingCox, TvcoxWarning, load
 from tvcox.data_schema.spec import Spec
+from tvcox.data_schema.study_file import merge_keys
 
 
 def cohort(seed=0):
@@ -177,6 +178,23 @@ def test_a_client_wins_over_the_workers_of_the_study_file(config):
         assert TimeVaryingCox(config=config).fit(cohort(), client=client).converged_
         with pytest.raises(InputError, match="not both"):
             TimeVaryingCox(config=config, workers=1).fit(cohort(), client=client)
+
+
+def test_a_study_file_finds_its_cluster_and_tls_files(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    (tmp_path / "ca.pem").touch()
+    (path := tmp_path / "study.toml").write_text(
+        'cluster = "site.yaml"\ntls_ca_file = "ca.pem"\ntls_key = "~/my.key"\ntls_cert = "my.pem"'
+    )
+    assert merge_keys({}, path) == {
+        "cluster": str(tmp_path / "site.yaml"),
+        "tls_ca_file": str(tmp_path / "ca.pem"),
+        "tls_key": str(tmp_path / "home" / "my.key"),
+        "tls_cert": "my.pem",
+    }
+    for cluster in ("slurm", "tls://127.0.0.1:8786"):
+        path.write_text(f'cluster = "{cluster}"')
+        assert merge_keys({}, path) == {"cluster": cluster}
 
 
 def test_every_key_of_a_study_is_an_argument():
