@@ -159,7 +159,7 @@ class TimeVaryingCox(Parameters):
         table = as_table(data)
         if not is_unnamed_array(data):
             return table
-        if hasattr(self, "feature_names_in_"):
+        if not all(column.name.isdigit() for column in self._state()[1].manifest.coding.covariates):
             raise InputError("This model knows its columns by name. Give a frame, not an array.")
         width = table.shape[1]
         if width != getattr(self, "n_features_in_", width):
