@@ -41,8 +41,125 @@ PathLike = str | os.PathLike[str]
 class TimeVaryingCox(Parameters):
     """A Cox model stratified by center, with B-spline coefficients beta(t).
 
-    The arguments are the command line's options; `tvcox fit --help` and docs/options.md explain
-    them. `config` names a study file, whose keys stand in for arguments that are not given.
+    Each argument is the study-file key of that name, which docs/options.md explains in full. The
+    constructor only stores them; `fit` checks them. An argument that is given wins over `config`
+    and `preset`, even if it equals its default. None counts as not given.
+
+    Parameters
+    ----------
+    basis : int or "cv", optional
+        Number of B-splines; 1 is the plain Cox model. Default 10, or fewer where events are few.
+    degree : int, default 3
+        Degree of the B-splines; 0 gives a step function.
+    knots : sequence of float, optional
+        Interior knots. By default they are quantiles of the event times.
+    ties : {"breslow", "efron"}, default "breslow"
+        The likelihood of tied events. R's default is "efron".
+    solver : {"mmsa", "mmsa-stepwise", "newton"}, default "mmsa"
+        How the maximum is found.
+    nu, eta : float, default 0.05 and 0.2
+        MMSA's learning rate, and the share of rows that it subsamples.
+    seed : int, default 0
+        Seed of subsamples and folds.
+    smooth : str or float, default "none"
+        Strength of the roughness penalty, or how to choose it: "auto", "aic" or "cv".
+    penalty : {"difference", "derivative"}, default "difference"
+        What the penalty measures.
+    penalty_order : int, default 1
+        Order 1 shrinks toward a constant effect, 2 toward a trend.
+    stop : {"score", "paper", "cv"}, default "score"
+        The stopping rule. The last two stop early, which voids the tests.
+    tol : float, optional
+        Tolerance of that rule. Default 1e-4 for "score" and 1e-6 for "paper".
+    max_steps : int, optional
+        Limit on the solver's steps. A fit that reaches it has not converged.
+    folds : int, default 5
+        Folds of the model's own cross-validation.
+    covariance : {"auto", "full", "block"}, default "auto"
+        "block" treats terms as uncorrelated, and needs no large matrix.
+    times : sequence of float, optional
+        Times of curves and baselines. Default: 100 from the first to the last event.
+    time, event : str or int
+        The columns of follow-up time and of the event indicator, unless `y` or `follow_up`
+        supplies them.
+    event_value : str or number, optional
+        The value that means the event; every other is censoring.
+    center : name or sequence of names, optional
+        The stratum, which has its own baseline hazard.
+    entry, weights, offset, id : str or int, optional
+        The columns of delayed entry, of weights, of an offset to the linear predictor, and of
+        the subject, which turns on robust variance.
+    weight_kind : {"frequency", "sampling"}, optional
+        What the weights mean. Default "sampling" with `id`, else "frequency".
+    covariates : name or sequence of names, optional
+        Default: every column without another role.
+    constant, categorical : name or sequence of names, optional
+        Covariates whose effect does not vary, and numeric ones that are categories.
+    missing : {"error", "drop"}, default "error"
+        Whether rows with a missing value are refused, or left out and counted.
+    missing_codes : sequence, optional
+        More values that mean missing, in every column.
+    columns : dict, optional
+        Rules for single columns, such as ``{"bmi": {"cuts": [30]}}``.
+    filter : sequence of dict, optional
+        The cohort, such as ``[{"column": "age", "min": 18}]``.
+    follow_up : dict, optional
+        Time and event from dates: "start", "event_dates", "censor_dates" and "study_end".
+    time_unit, time_column_unit : {"days", "weeks", "months", "years"}, optional
+        The unit of time in the analysis, and in the data.
+    censor_at : float, optional
+        Follow-up is censored here, in the unit of the analysis.
+    delimiter, decimal, date_order, encoding, sheet : str, optional
+        How to read a file that is ambiguous.
+    title : str, optional
+        Heading of the report.
+    hide_small_counts : bool, default False
+        Whether the report and plots hide counts from 1 to 10.
+    workers : int, optional
+        Starts a local Dask cluster of this size. By default the fit runs in this process.
+    memory_limit : str, optional
+        Memory of each worker, such as "4GiB".
+    cluster : str or path, optional
+        A cluster file, the name of a shipped one, or a scheduler's address.
+    tls_ca_file, tls_cert, tls_key : path, optional
+        The files for a ``tls://`` address.
+    preset : str, optional
+        A shipped study file, such as "srtr-kidney".
+    config : path, optional
+        A study file. It wins over its preset.
+
+    Attributes
+    ----------
+    terms_ : list of str
+        A term for each numeric covariate, and for each level of a category but its reference.
+    tests_, global_tests_, effects_, coefficients_, baseline_, centers_, trace_ : pandas.DataFrame
+        The result files of those names, which docs/results.md describes.
+    cross_validation_ : pandas.DataFrame or None
+        The score of each candidate, where the model cross-validated a choice.
+    summary_ : dict
+        The content of summary.json.
+    knots_ : numpy.ndarray
+        The interior knots.
+    loglik_ : float
+        The log partial likelihood.
+    converged_ : bool
+        Whether the stopping rule was met.
+    warnings_ : list of str
+        What a reader of the fit should know.
+    n_features_in_ : int
+        Number of columns of the frame or array that `fit` was given.
+    feature_names_in_ : numpy.ndarray
+        Their names, if all are text.
+
+    See Also
+    --------
+    load : Open a stored study as a model.
+
+    Examples
+    --------
+    >>> model = TimeVaryingCox(basis=6, time="dtime", event="death", center="meno")
+    >>> model.fit("examples/rotterdam.csv").converged_
+    True
     """
 
     _left_out: Sequence[str] = ()
@@ -119,11 +236,39 @@ class TimeVaryingCox(Parameters):
         overwrite: bool = False,
         **options: Any,
     ) -> Self:
-        """Fit a pandas frame, a Dask frame, or a file, folder or glob.
+        """Estimate beta(t), and test each term for a time-varying effect.
 
-        `options` are study-file keys, such as time=, event= and center=, for this call only. Tasks
-        run on `client` if given; no process is started unless `workers` or `cluster` asks for it.
-        With `out` the fit is stored there as a study, as `tvcox fit --out` does.
+        Parameters
+        ----------
+        data : frame, array or path
+            A pandas or Dask frame, a file, a folder or a glob. The columns of a two-dimensional
+            array are named 0, 1, 2 and so on.
+        y : frame or array, optional
+            The time and the event, if `data` lacks them, matched to its rows by position. Named
+            columns may fill other roles too, such as `center`. What `data` also holds must agree.
+        client : distributed.Client, optional
+            Runs the tasks. Without it, no process starts unless `workers` or `cluster` asks.
+        out : path, optional
+            Stores the fit there as a study, as ``tvcox fit --out`` does.
+        overwrite : bool, default False
+            Whether `out` may be a folder that is not empty. A study there keeps its history.
+        **options
+            Arguments of the constructor, which they replace for this call only.
+
+        Returns
+        -------
+        TimeVaryingCox
+            This model.
+
+        Raises
+        ------
+        InputError
+            If the data or an argument is at fault.
+
+        Warns
+        -----
+        TvcoxWarning
+            For each entry of `warnings_`; a `ConvergenceWarning` if the fit did not converge.
         """
         arguments = plain(self._given_arguments() | options)
         with errors_naming_arguments(arguments, data, column_names(data), out):
@@ -214,11 +359,29 @@ class TimeVaryingCox(Parameters):
             return respecify(self._state()[1].spec, changes)
 
     def summary(self) -> pd.DataFrame:
-        """One row for each term: the size of its effect, and its tests."""
+        """The size of each term's effect, and its tests.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by term. `p_constant` tests that the effect is constant over time, and
+            `p_zero` that there is none.
+        """
         return findings.term_table(self._state()[1]).drop(columns=["label", "column"])
 
     def curves(self, times: Times | None = None) -> pd.DataFrame:
-        """beta(t) with pointwise intervals, simultaneous bands, and the test of beta(t) = 0."""
+        """beta(t) with pointwise intervals, simultaneous bands, and the test of beta(t) = 0.
+
+        Parameters
+        ----------
+        times : float or sequence of float, optional
+            In the unit of the analysis. Default: the times of the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term and time, as in curves.csv, on the log hazard ratio scale.
+        """
         results = self._state()[1]
         if times is None:
             return results.tables["curves"].copy()
@@ -227,13 +390,44 @@ class TimeVaryingCox(Parameters):
         return results.curves.table(np.atleast_1d(np.asarray(times, float)))
 
     def test_at(self, time: float) -> pd.DataFrame:
-        """The Wald test of no effect at one time, for each term."""
+        """The Wald test of no effect at one time.
+
+        Parameters
+        ----------
+        time : float
+            In the unit of the analysis.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term. `statistic` is chi-squared with one degree of freedom.
+        """
         table = self.curves([time])
         table["statistic"] = (table["estimate"] / table["se"]) ** 2
         return table[["term", "time", "estimate", "se", "statistic", "p_value", "supported"]]
 
     def predict_survival(self, new: Any, times: Times, *, client: Any = None) -> pd.DataFrame:
-        """Survival and cumulative hazard with 95% intervals: a row for each patient and time."""
+        """Survival and cumulative hazard of new patients, with 95% intervals.
+
+        Parameters
+        ----------
+        new : frame, array or path
+            The covariate, center and offset columns. The cohort's filters do not apply.
+        times : float or sequence of float
+            In the unit of the analysis.
+        client : distributed.Client, optional
+            Runs the tasks.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each patient and time. `row` counts the patients from 1.
+
+        Raises
+        ------
+        InputError
+            For an unknown center or level, a missing value, or a time past all follow-up.
+        """
         spec = self._spec_here(client, times=times)
         notices: list[str] = []
         with errors_naming_arguments(new):
@@ -245,21 +439,58 @@ class TimeVaryingCox(Parameters):
         return table
 
     def score(self, data: Any, y: Any = None, *, client: Any = None) -> float:
-        """The log partial likelihood of other data, in its own risk sets. Higher is better."""
+        """The log partial likelihood of other data, in its own risk sets. Higher is better.
+
+        Parameters
+        ----------
+        data : frame, array or path
+            Held-out rows. They are read by the rules of the fit, its filters included.
+        y : frame or array, optional
+            As in `fit`.
+        client : distributed.Client, optional
+            Runs the tasks.
+
+        Returns
+        -------
+        float
+            A sum over events, so it compares models only on the same rows.
+        """
         return self.compare(data, y, client=client)["model"]
 
     def compare(self, data: Any, y: Any = None, *, client: Any = None) -> dict[str, float]:
-        """`score` under 'model', beside that of the plain Cox model ('cox') and none ('null')."""
+        """`score`, beside that of the plain Cox model and that of no effects.
+
+        Parameters
+        ----------
+        data, y, client
+            As in `score`.
+
+        Returns
+        -------
+        dict
+            The scores "model", "cox" and "null", and the counts "n_rows" and "n_events". A fit
+            with ``covariance="block"`` has no "cox".
+        """
         spec = self._spec_here(client)
         with errors_naming_arguments(data):
             spec, table = with_outcome(spec, self._new_table(data), y)
             return prediction.held_out_loglik(self._state()[1], spec, table, client)
 
     def plot(self, terms: Names = None, ax: Any = None) -> "Axes | np.ndarray":
-        """Hazard ratios over time. Returns one Axes for one term, else an array of them.
+        """Draw hazard ratios over time.
 
-        By default it shows up to 12 terms, the most clearly time-varying first; given axes, as
-        many as there are axes.
+        Parameters
+        ----------
+        terms : name or sequence of names, optional
+            A categorical column stands for all its levels. By default the most clearly
+            time-varying come first: up to 12, or as many as there are axes.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. Default: a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            `ax` if it was given; else one Axes for one term, and an array for several.
         """
         from .plots import plot_terms
 
@@ -267,11 +498,25 @@ class TimeVaryingCox(Parameters):
         return plot_terms(self._state()[1], names, ax)
 
     def report(self, path: PathLike, *, hide_small_counts: bool | None = None) -> None:
-        """Write the self-contained HTML report."""
+        """Write the self-contained HTML report.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        hide_small_counts : bool, optional
+            Whether to hide counts from 1 to 10. Default: as in the fit.
+        """
         write_report(self._state()[1], Path(path), hide_small_counts)
 
     def save(self, path: PathLike) -> None:
-        """Store the fit as a new study, which `load` and the command line open."""
+        """Store the fit as a new study, which `load` and the command line open.
+
+        Parameters
+        ----------
+        path : path
+            A new or empty folder. It will hold the patients' rows as well as the results.
+        """
         with errors_naming_arguments(path, out="path", overwrite="fit(..., overwrite=True)"):
             upkeep.save_copy(*self._state(), path, write_report)
 
@@ -301,7 +546,21 @@ class TimeVaryingCox(Parameters):
 
 
 def load(path: PathLike, run: int | None = None) -> TimeVaryingCox:
-    """The model of a stored study: its latest results, or those of an earlier `run`."""
+    """Open a stored study as a fitted model.
+
+    Parameters
+    ----------
+    path : path
+        The study's folder.
+    run : int, optional
+        An earlier run. Default: the latest.
+
+    Returns
+    -------
+    TimeVaryingCox
+        Its arguments are the study's, with its covariates, filters, column rules and units, so
+        `fit` fits the same model to other data. Where the study ran is not among them.
+    """
     with errors_naming_arguments(path):
         study = Study.open(path)
         results = study.load(run)

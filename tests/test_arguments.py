@@ -1,6 +1,7 @@
 """What the estimator's arguments mean: their types, their rank beside a study file, and `load`."""
 
 import pickle
+import re
 from datetime import date
 
 import matplotlib.pyplot as plt
@@ -199,6 +200,11 @@ def test_a_study_file_finds_its_cluster_and_tls_files(tmp_path, monkeypatch):
 
 def test_every_key_of_a_study_is_an_argument():
     assert TimeVaryingCox().get_params().keys() == Spec.model_fields.keys() - {"data"} | {"config"}
+
+
+def test_every_argument_is_documented():
+    entries = re.findall(r"^ *([\w, ]+) : ", TimeVaryingCox.__doc__, re.M)
+    assert TimeVaryingCox().get_params().keys() <= set(", ".join(entries).split(", "))
 
 
 def dated_cohort(seed):
