@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,10 +30,10 @@ from .wording import errors_naming_arguments, name_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from sklearn.utils import Tags
+    from sklearn.utils import Tags  # type: ignore[import-untyped]
 
 Name = str | int
-Names = Name | Sequence[Name] | np.ndarray | pd.Index | None
+Names: TypeAlias = Name | Sequence[Name] | np.ndarray | pd.Index | None
 Times = float | Sequence[float] | np.ndarray
 PathLike = str | os.PathLike[str]
 
@@ -529,7 +529,7 @@ class TimeVaryingCox(Parameters):
         return Tags(
             estimator_type=None,
             target_tags=TargetTags(required=False, two_d_labels=True),
-            input_tags=InputTags(string=True, allow_nan=self.missing == "drop"),
+            input_tags=InputTags(string=True, allow_nan=self.get_params()["missing"] == "drop"),
         )
 
     def __sklearn_clone__(self) -> Self:
