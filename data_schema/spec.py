@@ -8,7 +8,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 TimeUnit = Literal["days", "weeks", "months", "years"]
-WHERE_KEYS = ("workers", "memory_limit", "cluster", "tls_ca_file", "tls_cert", "tls_key")
+WHERE_KEYS = (
+    "workers", "memory_limit", "cluster", "tls_ca_file", "tls_cert", "tls_key", "dashboard",
+)  # fmt: skip
 """Keys that say where a run happens, and cannot change its answer."""
 READING_KEYS = ("delimiter", "decimal", "date_order", "encoding", "sheet")
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
@@ -173,6 +175,7 @@ class Spec(_Table):
     tls_ca_file: str | None = Field(None, description="Authority of a running scheduler.")
     tls_cert: str | None = Field(None, description="Client certificate for a running scheduler.")
     tls_key: str | None = Field(None, description="Client key for a running scheduler.")
+    dashboard: bool | None = Field(None, description="Serve Dask's dashboard, on loopback.")
 
     @field_validator("knots", "times")
     @classmethod
@@ -231,6 +234,8 @@ class Spec(_Table):
              "--covariance block needs --solver mmsa-stepwise"),
             (self.cluster is not None and self.workers == 0,
              "--workers 0 runs in this process; leave out it or --cluster"),
+            (bool(self.dashboard) and self.workers == 0,
+             "--workers 0 runs without Dask; leave out it or --dashboard"),
             (bool(self.tls_ca_file or self.tls_cert or self.tls_key)
              and not (self.cluster or "").startswith("tls://"),
              "the TLS files need --cluster tls://HOST:PORT"),

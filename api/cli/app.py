@@ -101,6 +101,7 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
         "tls_ca_file": ("FILE", "Certificate authority of a tls:// scheduler."),
         "tls_cert": ("FILE", "Client certificate for it."),
         "tls_key": ("FILE", "Client key for it."),
+        "dashboard": ("", "Serve Dask's dashboard on loopback. Needs the 'dashboard' extra."),
     },
 }
 
