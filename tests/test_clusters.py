@@ -5,15 +5,18 @@ import shlex
 import subprocess
 import sys
 import traceback
+from collections import Counter
 from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, get_worker
 from support import FLAGS, assert_same_fit, fit, simulated
 
 from tvcox import TvcoxError, load
+from tvcox.pipeline.execution import on_dask
 from tvcox.pipeline.execution.cluster_file import read_cluster_file
+from tvcox.pipeline.execution.homes import assign_homes
 from tvcox.pipeline.execution.job_scripts import worker_job
 from tvcox.pipeline.execution.on_dask import OnDask
 from tvcox.pipeline.execution.resources import Demand
@@ -94,6 +97,34 @@ def test_unfit_workers_are_named_before_work_starts(client, tmp_path):
             OnDask(client, tmp_path, demand, 5, "")
     finally:
         client.run(set_version, before, workers=[address])
+
+
+def test_a_late_worker_gets_work(client, tmp_path, monkeypatch):
+    def where(items, context, request):
+        return [(item, get_worker().address) for item in items]
+
+    def place():
+        return dict(executor.map(where, range(12), None))
+
+    first, late = sorted(client.nthreads())
+    everyone = client.scheduler_info(n_workers=-1)
+    with monkeypatch.context() as patch:
+        only_first = {"workers": {first: everyone["workers"][first]}}
+        patch.setattr(client, "scheduler_info", lambda **_: only_first)
+        executor = OnDask(client, tmp_path, Demand(1, 1, 1, True), 5, "")
+        assert Counter(place().values()) == {first: 12}
+    monkeypatch.setattr(on_dask, "_LOOK_EVERY_SECONDS", 0)
+    shared = place()
+    assert Counter(shared.values()) == {first: 6, late: 6}
+    assert place() == shared
+
+
+def test_tasks_move_only_to_even_the_load():
+    assert assign_homes([None] * 2, {"a": 4, "b": 4}) == ["a", "b"]
+    assert Counter(assign_homes([None] * 8, {"a": 1, "b": 3})) == {"a": 2, "b": 6}
+    assert assign_homes("aaaa", {"a": 1, "b": 1}) == list("aabb")
+    assert assign_homes("bc", {"a": 1, "b": 1, "c": 1}) == list("bc")
+    assert assign_homes("abc", {"b": 1, "c": 1, "d": 1}) == list("dbc")
 
 
 def test_a_failing_task_names_its_center(monkeypatch):

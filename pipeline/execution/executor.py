@@ -13,7 +13,10 @@ Task = Callable[[Any, Context, Any], Any]
 
 
 class Executor:
-    """Runs `task(some items, context, request)` over all items. A run's packing never changes."""
+    """Runs `task(some items, context, request)` over all items.
+
+    The packing depends only on the items and `n_tasks`, so losing a worker changes no sum.
+    """
 
     description = ""
 

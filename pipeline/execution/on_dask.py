@@ -8,23 +8,26 @@ import uuid
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from distributed import Client, KilledWorker
 
 from ...data_schema import VERSION
-from ...data_schema.errors import TvcoxError
+from ...data_schema.errors import TvcoxError, counted
 from ...tasks.context import forget_run
 from ...tasks.likelihood import Totals, merge
 from ...tasks.worker import Failure, merge_results, run_task
 from .executor import Executor, Task
+from .homes import assign_homes
 from .resources import PROCESS_BYTES, Demand, cache_bytes
 from .supply import WorkerSupply
 
 _log = logging.getLogger("tvcox.workers")
 
 _FAN_IN = 4
+_LOOK_EVERY_SECONDS = 1
 _DEFAULT_WORKER_BYTES = 2**31
 
 
@@ -40,18 +43,33 @@ class OnDask(Executor):
         supply: WorkerSupply | None = None,
         first_workers: int = 1,
     ) -> None:
-        """`hint` tells the user where to look when workers do not come, or keep dying."""
-        self._client, self._folder, self._supply = client, folder, supply or WorkerSupply()
+        """`hint` tells the user where to look when workers do not come, or keep dying.
+
+        Without `n_tasks`, a pass has a task for each thread of the cluster at its largest so far.
+        """
+        super().__init__(n_tasks or 1, cache_bytes=0)
+        self._client, self._folder, self._demand = client, folder, demand
         self._wait_seconds, self._hint = wait_seconds, hint
+        self._supply, self._grows = supply or WorkerSupply(), n_tasks is None
+        self._workers: dict[str, Any] = {}
         self._checked: set[str] = set()
+        self._homes: dict[int, list[str]] = {}  # By the number of tasks in a pass.
         self._looked_at = 0.0
-        workers = self._await_workers(first_workers).values()
-        limit = min(worker["memory_limit"] or _DEFAULT_WORKER_BYTES for worker in workers)
-        working = demand.task_bytes * max(worker["nthreads"] for worker in workers)
-        if all(worker["memory_limit"] for worker in workers):
+        self._await_workers(first_workers)
+        if all(worker["memory_limit"] for worker in self._workers.values()):
+            limit, working = self._memory()
             demand.require("each worker", PROCESS_BYTES + working, limit)
-        super().__init__(n_tasks or len(self._slots), cache_bytes(limit, working))
-        self.description = f"Dask, {len(workers)} worker{'s' * (len(workers) > 1)} at the start"
+        self.description = f"Dask, {counted(len(self._workers), 'worker')} at the start"
+
+    def share_out(self, items: Sequence[Any]) -> list[list[Any]]:
+        if time.monotonic() - self._looked_at > _LOOK_EVERY_SECONDS:
+            self._await_workers()
+        threads = sum(worker["nthreads"] for worker in self._workers.values())
+        if self._grows and threads > self.n_tasks:
+            self.n_tasks = threads
+            self._forget_on({home for homes in self._homes.values() for home in homes})
+            self._homes.clear()
+        return super().share_out(items)
 
     def _await_workers(self, least: int = 1) -> dict[str, Any]:
         deadline = time.monotonic() + self._wait_seconds
@@ -66,9 +84,24 @@ class OnDask(Executor):
                 raise TvcoxError("\n".join([waited, *self._supply.obstacles()]))
             time.sleep(0.05 if least > 1 else 0.1)
         self._check([address for address in workers if address not in self._checked], workers)
-        self._slots = [a for a in sorted(workers) for _ in range(workers[a]["nthreads"])]
+        if workers.keys() != self._workers.keys():
+            self._note_changes(workers)
         self._looked_at = time.monotonic()
         return workers
+
+    def _note_changes(self, workers: dict[str, Any]) -> None:
+        for address in sorted(workers.keys() - self._workers.keys()):
+            _log.info("Worker %s at %s joined.", workers[address]["name"], address)
+        for address in sorted(self._workers.keys() - workers.keys()):
+            _log.info("Worker %s at %s left.", self._workers[address]["name"], address)
+        self._workers = workers
+        self.context = replace(self.context, cache_bytes=cache_bytes(*self._memory()))
+
+    def _memory(self) -> tuple[int, int]:
+        """The lowest limit of any worker, and the most that any needs for its tasks."""
+        workers = self._workers.values()
+        limit = min(worker["memory_limit"] or _DEFAULT_WORKER_BYTES for worker in workers)
+        return limit, self._demand.task_bytes * max(worker["nthreads"] for worker in workers)
 
     def _check(self, addresses: list[str], workers: dict[str, Any]) -> None:
         def probe(path: str) -> tuple[str | None, bool]:  # Nested, so it is sent by value.
@@ -83,7 +116,7 @@ class OnDask(Executor):
 
         if not addresses:
             return
-        answers = self._client.run(probe, str(self._folder), workers=addresses, on_error="ignore")
+        answers = self._run_on(addresses, probe, str(self._folder))
         problems = []
         for address, (version, sees) in answers.items():
             name = f"Worker {workers[address]['name']} at {address}"
@@ -101,9 +134,26 @@ class OnDask(Executor):
             raise TvcoxError("\n".join(problems))
         self._checked.update(answers)
 
+    def _settle_homes(self, n_tasks: int) -> list[str]:
+        before = self._homes.get(n_tasks)
+        threads = {address: worker["nthreads"] for address, worker in self._workers.items()}
+        homes = self._homes[n_tasks] = assign_homes(before or [None] * n_tasks, threads)
+        self._forget_on(
+            {old for old, new in zip(before or homes, homes, strict=True) if old != new}
+        )
+        return homes
+
+    def _forget_on(self, addresses: set[str]) -> None:
+        """A cache keeps what it saw first, so a worker that gives tasks away must start anew."""
+        if living := sorted(addresses & self._workers.keys()):
+            self._run_on(living, forget_run, self.context.run)
+
+    def _run_on(self, addresses: list[str], function: Any, *arguments: Any) -> dict[str, Any]:
+        """The answers of those workers that are still there."""
+        return self._client.run(function, *arguments, workers=addresses, on_error="ignore")
+
     def _submit(self, task: Task, groups: list[list[Any]], request: Any) -> list[Any]:
-        if time.monotonic() - self._looked_at > 1:
-            self._await_workers()
+        homes = self._settle_homes(len(groups))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return [
@@ -111,9 +161,9 @@ class OnDask(Executor):
                 self._client.submit(
                     run_task, task, Opaque(group), self.context, request, VERSION,
                     key=f"{task.__name__}-{uuid.uuid4().hex}",
-                    workers=[self._slots[index % len(self._slots)]], allow_other_workers=True,
+                    workers=[home], allow_other_workers=True,
                 )
-                for index, group in enumerate(groups)
+                for group, home in zip(groups, homes, strict=True)
             ]  # fmt: skip
 
     def _compute(
@@ -132,6 +182,7 @@ class OnDask(Executor):
                 results = self._gather(futures)
             except KilledWorker as error:
                 failed = [g for t, g in zip(tasks, groups, strict=True) if t.key == error.task]
+                _log.error("%s died on %s.", error.last_worker.address, error.task)
                 labels = [getattr(item, "label", "a task") for group in failed for item in group]
                 raise TvcoxError(
                     f"Workers died again and again on {'; '.join(labels[:3]) or 'a task'}. They "
@@ -153,7 +204,7 @@ class OnDask(Executor):
             return await self._client.gather(futures, asynchronous=True)
 
         fetching = asyncio.run_coroutine_threadsafe(fetch(), self._client.loop.asyncio_loop)
-        first_workers, idle_looks = set(self._slots), 0
+        first_workers, idle_looks = set(self._workers), 0
         try:
             while idle_looks < 2:
                 if concurrent.futures.wait([fetching], timeout=1).done:
