@@ -1,5 +1,7 @@
 """Cluster files: dask-jobqueue's keys under `jobqueue`, and a few of ours under `tvcox`."""
 
+import os
+import re
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -12,6 +14,7 @@ from ...data_schema.errors import InputError, listed, suggestion
 
 KINDS = ("local", "slurm", "pbs", "lsf", "sge")
 _OWN_KEYS = ("jobs", "wait", "driver")
+_VARIABLE = re.compile(r"\$\{?([A-Za-z_]\w*)")
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,22 @@ class ClusterFile:
     jobs: int | None
     wait_seconds: float
     reference: str
-    """How another process can name this file."""
+    """How another process can name this file, from any folder."""
+
+    def beside(self, path: str) -> Path:
+        """A relative path in a cluster file starts from that file's folder."""
+        return Path(self.reference).absolute().parent / os.path.expanduser(path)
+
+    def folder(self, key: str) -> Path | None:
+        """The folder that a key names, with this machine's variables filled in."""
+        if not (given := self.options.get(key)):
+            return None
+        if unset := [name for name in _VARIABLE.findall(str(given)) if name not in os.environ]:
+            raise InputError(
+                f"{key.replace('_', '-')!r} in {self.reference} uses the variable {unset[0]}, "
+                "which is not set here. Set it, or write the path in full."
+            )
+        return self.beside(os.path.expandvars(str(given)))
 
 
 def shipped_text(name: str) -> str:
@@ -32,11 +50,13 @@ def shipped_text(name: str) -> str:
 
 
 def read_cluster_file(name: str) -> ClusterFile:
-    path, shipped = Path(name).expanduser(), name.lower().removesuffix(".yaml")
+    """`name` is a file, or else exactly one of KINDS, which stands for the shipped template."""
+    path, shipped = Path(os.path.expanduser(name)).absolute(), name.lower()
     if not path.is_file() and shipped not in KINDS:
         raise InputError(
-            f"--cluster {name!r} is not a file, a scheduler address or one of {listed(KINDS)}."
-            f"{suggestion(name, KINDS)}"
+            f"--cluster {name!r} is not a scheduler address or one of {listed(KINDS)}, and there "
+            f"is no file {path}.{suggestion(name, KINDS) if name.isalnum() else ''} "
+            "Give the cluster file's full path."
         )
     try:
         content = yaml.safe_load(
@@ -72,7 +92,7 @@ def read_cluster_file(name: str) -> ClusterFile:
     driver = _table(own.get("driver"), name, "driver")
     if any(isinstance(table.get("walltime"), int) for table in (options, driver)):
         raise InputError(f"Put the walltime in {name} in quotes: YAML reads 1:00:00 as a number.")
-    reference = str(path.absolute()) if path.is_file() else shipped
+    reference = str(path) if path.is_file() else shipped
     return ClusterFile(kind, options, driver, jobs, wait_seconds, reference)
 
 

@@ -59,9 +59,7 @@ def start_local(
     workers = spec.workers or (per_job * (file.jobs or 1) if file and per_job else by_machine)
     threads = max(1, options.get("cores", 1) // (per_job or 1))
     _quiet(stack)
-    parent = (
-        os.path.expandvars(options["local_directory"]) if "local_directory" in options else None
-    )
+    parent = file.folder("local_directory") if file else None
     scratch = stack.enter_context(
         tempfile.TemporaryDirectory(prefix="tvcox-", dir=parent, ignore_cleanup_errors=True)
     )
@@ -108,7 +106,9 @@ def join_scheduler(stack: ExitStack, spec: Spec, folder: Path, demand: Demand) -
             "A running scheduler has its own workers; drop --workers and --memory-limit."
         )
     files = {"tls_ca_file": spec.tls_ca_file, "tls_client_cert": spec.tls_cert}
-    files = {k: v for k, v in (files | {"tls_client_key": spec.tls_key}).items() if v}
+    files = {
+        k: os.path.expanduser(v) for k, v in (files | {"tls_client_key": spec.tls_key}).items() if v
+    }
     try:
         security = Security(require_encryption=spec.cluster.startswith("tls://"), **files)
         client = Client(spec.cluster, security=security, timeout=15, set_as_default=False)
@@ -128,7 +128,6 @@ def start_batch(
     from .job_scripts import (
         batch_system,
         example_worker_job,
-        log_folder,
         worker_job,
         worker_life_seconds,
     )
@@ -153,7 +152,7 @@ def start_batch(
     except RuntimeError as error:
         raise InputError(f"Cannot start a scheduler with {file.reference}: {error}") from None
     client = _connect(stack, cluster, security)
-    logs = log_folder(file, folder.parent / "logs")
+    logs = file.folder("log_directory") or folder.parent / "logs"
     address = options.get("contact_address") or cluster.scheduler_address
     count = -(-spec.workers // processes) if spec.workers else file.jobs or 1
     jobs = WorkerJobs(

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ...data_schema.errors import InputError
 from .cluster_file import ClusterFile
-from .job_scripts import batch_system, driver_script, example_worker_script, log_folder
+from .job_scripts import batch_system, driver_script, example_worker_script
 
 
 def submit_driver(cluster: ClusterFile, arguments: list[str], dry_run: bool) -> str:
@@ -12,7 +12,7 @@ def submit_driver(cluster: ClusterFile, arguments: list[str], dry_run: bool) -> 
     if cluster.kind == "local":
         raise InputError("tvcox submit needs a batch system; run the command itself instead.")
     script, worker = driver_script(cluster, arguments, Path.cwd()), example_worker_script(cluster)
-    logs = log_folder(cluster, Path.cwd() / "tvcox-logs")
+    logs = cluster.folder("log_directory") or Path.cwd() / "tvcox-logs"
     if dry_run:
         workers = f"\n# Each worker job, which the driver submits:\n{worker}"
         return script + workers * (cluster.reference in arguments)

@@ -36,11 +36,6 @@ _CLUSTER_KEYS = {"scheduler_options", "shared_temp_directory"}
 _OURS = {"scheduler", "security", "protocol", "config_name", "self"}
 
 
-def log_folder(cluster: ClusterFile, default: Path) -> Path:
-    chosen = cluster.options.get("log_directory")
-    return Path(os.path.expandvars(chosen)).expanduser().absolute() if chosen else default
-
-
 def _expandable(path: str) -> str:
     """Quoted for the shell, but with variables such as $TMPDIR left for the node to fill in."""
     path = os.path.expanduser(path).replace("$(", "\\$(").replace("`", "\\`").replace('"', '\\"')
