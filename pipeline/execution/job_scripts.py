@@ -38,8 +38,40 @@ _OURS = {"scheduler", "security", "protocol", "config_name", "self"}
 
 def _expandable(path: str) -> str:
     """Quoted for the shell, but with variables such as $TMPDIR left for the node to fill in."""
-    path = os.path.expanduser(path).replace("$(", "\\$(").replace("`", "\\`").replace('"', '\\"')
-    return f'"{path}"'
+    escaped = re.sub(r"""[\\`"]|\$(?=[(\[])""", r"\\\g<0>", os.path.expanduser(path))
+    return f'"{escaped}"'
+
+
+def python_words(cluster: ClusterFile, given: Any) -> list[str]:
+    """The key `python`: an interpreter, or a command such as `apptainer exec IMAGE python`."""
+    if given is None:
+        return [sys.executable]
+    if isinstance(given, list):
+        words = [str(word) for word in given]
+    elif os.path.isfile(cluster.beside(str(given))):  # One path, even if it holds spaces.
+        words = [str(given)]
+    else:
+        try:
+            words = shlex.split(str(given))
+        except ValueError:
+            words = []
+    if not words or any(mark in word for word in words for mark in "\r\n"):
+        raise InputError(
+            f"Cannot read 'python' in {cluster.reference}. Give a path, a command such as "
+            "apptainer exec IMAGE python, or a list of its words."
+        )
+    if "/" in words[0] and not words[0].startswith("$"):
+        words[0] = str(cluster.beside(words[0]))
+    return words
+
+
+def _python_command(cluster: ClusterFile, options: dict[str, Any]) -> str:
+    return " ".join(
+        _expandable(word)
+        if ("$" in word or word.startswith("~")) and not os.path.exists(word)
+        else shlex.quote(word)
+        for word in python_words(cluster, options.get("python"))
+    )
 
 
 def _job(cluster: ClusterFile, options: dict[str, Any], address: str, name: str) -> Job:
@@ -52,7 +84,7 @@ def _job(cluster: ClusterFile, options: dict[str, Any], address: str, name: str)
         hint = suggestion(key, known - _OURS).replace("_", "-")
         raise InputError(f"Unknown key {key.replace('_', '-')!r} in {cluster.reference}.{hint}")
     options["job_name"] = options.pop("name", options.get("job_name", "tvcox-worker"))
-    options["python"] = shlex.quote(options.get("python", sys.executable))
+    options["python"] = _python_command(cluster, options)
     options["log_directory"] = "."
     if "local_directory" in options:
         options["local_directory"] = _expandable(options["local_directory"])
@@ -117,14 +149,13 @@ def driver_script(cluster: ClusterFile, arguments: list[str], folder: Path) -> s
         options.pop(key, None)
     options |= cluster.driver
     job = _job(cluster, options, "", "tvcox-driver")
-    python = str(options.get("python") or sys.executable)
     lines = [
         job.shebang,
         str(job.job_header),
         "",
         *_list(options, "job_script_prologue"),
         f"cd {shlex.quote(str(folder))} || exit 1",
-        f"exec {shlex.join([python, '-P', '-m', 'tvcox', *arguments])}",
+        f"exec {_python_command(cluster, options)} -P -m tvcox {shlex.join(arguments)}",
     ]
     return "\n".join(lines) + "\n"
 
