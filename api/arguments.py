@@ -33,7 +33,7 @@ def study_keys(arguments: Mapping[str, Any], data: Any, has_client: bool) -> dic
     keys = merge_keys(options, config)
     if has_client:  # A client is an argument too, so it wins over where the study file would run.
         keys |= {name: options.get(name) for name in WHERE_KEYS}
-    elif keys.get("workers") is None and keys.get("cluster") is None:
+    elif keys.get("workers") is None and not (keys.get("cluster") or keys.get("dashboard")):
         keys["workers"] = 0
     return keys
 

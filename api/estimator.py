@@ -121,6 +121,8 @@ class TimeVaryingCox(Parameters):
         Memory of each worker, such as "4GiB".
     cluster : str or path, optional
         A cluster file, the name of a shipped one, or a scheduler's address.
+    dashboard : bool, optional
+        Serves Dask's dashboard on loopback while the fit runs, which starts workers.
     tls_ca_file, tls_cert, tls_key : path, optional
         The files for a ``tls://`` address.
     preset : str, optional
@@ -216,6 +218,7 @@ class TimeVaryingCox(Parameters):
         workers: int | None = None,
         memory_limit: str | None = None,
         cluster: PathLike | None = None,
+        dashboard: bool | None = None,
         tls_ca_file: PathLike | None = None,
         tls_cert: PathLike | None = None,
         tls_key: PathLike | None = None,

@@ -13,6 +13,7 @@ from sklearn.base import clone
 from support import FLAGS, REFERENCE, ROLES, ROOT, assert_same_fit, simulated
 
 from tvcox import InputError, TimeVaryingCox, TvcoxWarning, load
+from tvcox.arguments import study_keys
 from tvcox.data_schema.spec import Spec
 from tvcox.data_schema.study_file import merge_keys
 
@@ -179,6 +180,11 @@ def test_a_client_wins_over_the_workers_of_the_study_file(config):
         assert TimeVaryingCox(config=config).fit(cohort(), client=client).converged_
         with pytest.raises(InputError, match="not both"):
             TimeVaryingCox(config=config, workers=1).fit(cohort(), client=client)
+
+
+def test_only_a_dashboard_starts_workers_unasked():
+    assert study_keys({"dashboard": False}, cohort(), has_client=False)["workers"] == 0
+    assert "workers" not in study_keys({"dashboard": True}, cohort(), has_client=False)
 
 
 def test_a_study_file_finds_its_cluster_and_tls_files(tmp_path, monkeypatch):
