@@ -9,6 +9,7 @@ from typing import Any
 from ...data_schema.errors import InputError
 from ...data_schema.spec import Spec
 from ...tasks.worker import blas_threads
+from .dashboard import require_dashboard
 from .executor import Executor, InProcess
 from .grants import usable_cores
 from .resources import PROCESS_BYTES, Demand, Resources, cache_bytes
@@ -26,6 +27,13 @@ def check_placement(spec: Spec, client: Any) -> None:
     """Find a mistake in these options before any data is read."""
     if client is not None and (spec.workers is not None or spec.cluster or spec.memory_limit):
         raise InputError("Give either client= or workers, memory_limit and cluster, not both.")
+    if spec.dashboard and (client is not None or (spec.cluster and is_address(spec.cluster))):
+        raise InputError(
+            "--dashboard is for a cluster that tvcox starts. A running scheduler serves its own; "
+            "leave out --dashboard."
+        )
+    if spec.dashboard:
+        require_dashboard()
     if spec.cluster and not is_address(spec.cluster):
         from .cluster_file import read_cluster_file
 
@@ -58,7 +66,7 @@ def _start(
         from .on_dask import OnDask
 
         return OnDask(client, folder, demand, 60, "Add workers to the client's cluster.")
-    small = cells < CLUSTER_FROM_CELLS or usable_cores() == 1
+    small = (cells < CLUSTER_FROM_CELLS or usable_cores() == 1) and not spec.dashboard
     if not spec.cluster and (spec.workers == 0 or (spec.workers is None and small)):
         resources = Resources.of(spec)
         if resources.worker_bytes:

@@ -15,6 +15,7 @@ from distributed.core import Status
 
 from ...data_schema.errors import InputError, TvcoxError
 from ...data_schema.spec import Spec
+from . import dashboard
 from .cluster_file import ClusterFile
 from .grants import usable_memory
 from .on_dask import OnDask
@@ -24,7 +25,6 @@ from .supply import WorkerSupply
 
 _log = logging.getLogger("tvcox.workers")
 
-_LOOPBACK_HTTP = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _LOCAL_KEYS = {"cores", "processes", "memory", "local_directory"}
 
 
@@ -38,7 +38,9 @@ def _quiet(stack: ExitStack) -> None:
             logger.setLevel(logging.CRITICAL)
 
 
-def _connect(stack: ExitStack, cluster: Any, security: Security) -> Client:
+def _connect(stack: ExitStack, spec: Spec, cluster: Any, security: Security) -> Client:
+    if spec.dashboard:
+        dashboard.announce(cluster.scheduler)
     return stack.enter_context(
         Client(cluster, security=security, set_as_default=False, direct_to_workers=True)
     )
@@ -73,13 +75,13 @@ def start_local(
         host="127.0.0.1",
         protocol="tls://",
         security=security,
-        scheduler_kwargs=dict(_LOOPBACK_HTTP),
+        scheduler_kwargs=dashboard.http_options(stack, spec.dashboard),
         worker_dashboard_address=None,
         preload=[f"{__package__}.local_worker"],
         local_directory=scratch,
         silence_logs=logging.WARNING if os.environ.get("TVCOX_DEBUG") else logging.CRITICAL,
     )
-    client = _connect(stack, stack.enter_context(cluster), security)
+    client = _connect(stack, spec, stack.enter_context(cluster), security)
     hint, supply = "Set TVCOX_DEBUG=1 to see Dask's log.", _Nannies(cluster, workers)
     return OnDask(client, folder, demand, 120, hint, workers * threads, supply, workers)
 
@@ -146,12 +148,15 @@ def start_batch(
     }
     if "host" not in options:
         options.setdefault("interface", file.options.get("interface"))
-    scheduler = {"cls": Scheduler, "options": options | _LOOPBACK_HTTP}
+    scheduler = {
+        "cls": Scheduler,
+        "options": options | dashboard.http_options(stack, spec.dashboard),
+    }
     try:
         cluster = stack.enter_context(SpecCluster(scheduler=scheduler, security=security))
     except RuntimeError as error:
         raise InputError(f"Cannot start a scheduler with {file.reference}: {error}") from None
-    client = _connect(stack, cluster, security)
+    client = _connect(stack, spec, cluster, security)
     logs = file.folder("log_directory") or folder.parent / "logs"
     address = options.get("contact_address") or cluster.scheduler_address
     count = -(-spec.workers // processes) if spec.workers else file.jobs or 1
