@@ -20,6 +20,11 @@ class Covariate(BaseModel):
     varies: bool
     levels: list[str] | None = None
     """For a categorical column; the reference comes first."""
+    codes: dict[str, str] = {}
+    """Where levels are named by value labels: the level of each code, for data that has none."""
+    as_shown: bool = False
+    """A study that was stored without this key keeps stored numbers and names, such as 0.85 for
+    85% and 1.2000000476837158 for 1.2, so that an unchanged center has unchanged rows."""
 
 
 class Term(BaseModel):
@@ -32,6 +37,11 @@ class Term(BaseModel):
 
 class Coding(BaseModel):
     covariates: list[Covariate]
+
+    @property
+    def as_shown(self) -> bool:
+        """Whether the study's columns, with any role, are read as the source shows them."""
+        return all(column.as_shown for column in self.covariates)
 
     @cached_property
     def terms(self) -> list[Term]:

@@ -2,25 +2,34 @@
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 
 import numpy as np
 
-from .cells import Cells, Factor, is_missing, level_counts
+from .cells import Cells
 from .coding import text_key
 from .layout import Layout
-from .limits import TIME_TOLERANCE
+from .levels import center_names, covariate_levels, known_center_parts
+from .limits import MAX_LEVELS, TIME_TOLERANCE
+from .matching import KnownNames
 from .parsing.dates import day_number
-from .parsing.text import matches
+from .parsing.text import MISSING_VALUES, Factor, is_missing, matches
 from .readers import Piece
-from .spec import DAYS_IN, ColumnRule, RowFilter
-from .tally import Reading, Tally
+from .spec import DAYS_IN, RowFilter
+from .tally import Finding, Reading, Tally, level_counts
+from .totals import named_total
 
-MISSING_LEVEL = "(missing)"
+FAILS_RULE = "Fails the rule"
 EMPTY, LEFT_OUT, NOT_ASKED = "Empty rows", "In a center that is left out", "In other centers"
 EVENT_WORDS = ("1", "true", "yes", "t", "y")
 CENSORING_WORDS = ("0", "false", "no", "f", "n")
+# What databases and spreadsheets write for "no date": 9999-12-31 and the like, or their first day.
+_FAR_FUTURE = day_number(date(2200, 1, 1))
+_FIRST_DAYS = [
+    day_number(date.fromisoformat(day))
+    for day in ("0001-01-01", "1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01")
+]
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,14 @@ class Scope:
     only: Collection[str] | None = None
     left_out: Collection[str] = ()
     outcome: bool = True
+    known: Collection[str] = ()
+    """The study's centers, which keep their names however this source spells them."""
+    _parts: dict[int, list[KnownNames]] = field(default_factory=dict, init=False, compare=False)
+
+    def known_parts(self, n_columns: int) -> list[KnownNames]:
+        if n_columns not in self._parts:
+            self._parts[n_columns] = known_center_parts({*self.known, *self.left_out}, n_columns)
+        return self._parts[n_columns]
 
 
 @dataclass
@@ -44,69 +61,63 @@ class Encoded:
     """(reason, places in `fields`) of the rows that are not kept."""
 
 
-def cut_levels(rule: ColumnRule) -> list[str]:
-    edges = [f"{cut:.12g}" for cut in rule.cuts]
-    inner = [f"({low},{high}]" for low, high in zip(edges, edges[1:], strict=False)]
-    return [f"<={edges[0]}", *inner, f">{edges[-1]}"]
-
-
 def encode(piece: Piece, layout: Layout, reading: Reading, scope: Scope) -> Encoded:
-    cells = Cells(piece.table, layout, reading)
-    cells.tally.rows_read += piece.empty_rows
-    cells.tally.excluded[EMPTY] += piece.empty_rows
-    if piece.ragged_rows:
-        cells.tally.ragged[piece.origin] = piece.ragged_rows
-    if len(layout.needed) > 1:  # With one column, an empty row is a missing value.
-        cells.narrow(~cells.empty_rows(), EMPTY)
+    cells, known = Cells(piece, layout, reading), scope.known_parts(len(layout.spec.center))
+    # A new patient of whom nothing is known is still a patient: none is left out.
     if scope.outcome:
-        for rule in layout.spec.filter:
-            cells.narrow(_passes(cells, rule), f"Fails the rule: {rule.describe()}")
+        cells.tally.rows_read += piece.blank_lines
+        cells.tally.excluded[EMPTY] += piece.blank_lines
+        cells.narrow(~cells.empty_rows(), EMPTY)
+        _apply_filters(cells)
     if scope.only is not None or scope.left_out:
-        codes, names = _center_names(cells)
+        codes, names = center_names(cells, known)
         only = scope.only
         wanted = [(only is None or name in only) and name not in scope.left_out for name in names]
         cells.narrow(np.array(wanted, bool)[codes], LEFT_OUT if only is None else NOT_ASKED)
-    return _Encoder(cells, scope.outcome).run()
+    encoder = _Encoder(cells, scope.outcome)
+    if scope.outcome and piece.total_row is not None:
+        encoder.totals |= cells.rows == piece.total_row
+    return encoder.run(center_names(cells, known))
 
 
-def _passes(cells: Cells, rule: RowFilter) -> np.ndarray:
+def _apply_filters(cells: Cells) -> None:
+    rules = cells.layout.spec.filter
+    # Lists are matched against all rows, so that one rule hides no value from the next.
+    listed = [_is_listed(cells, rule) for rule in rules]
+    for place, rule in enumerate(rules):
+        passes = listed[place] & _is_within_bounds(cells, rule)
+        cells.narrow(passes, f"{FAILS_RULE}: {rule.describe()}")
+        listed = [verdicts[passes] for verdicts in listed]
+
+
+def _is_listed(cells: Cells, rule: RowFilter) -> np.ndarray:
+    name = rule.column
+    if rule.keep is None and rule.exclude is None:
+        return np.ones(len(cells.rows), bool)
+    codes, texts = factor = cells.names(name)
+    if name in cells.layout.undeclared and len(texts) <= MAX_LEVELS:
+        values = [None if t and t.lower() in MISSING_VALUES else t for t in texts]
+        cells.tally.unfiltered[name] = level_counts((codes, values))
+    passes = np.ones(len(texts), bool)
+    if rule.keep is not None:
+        passes &= _is_matched(cells.matching("keep", name, factor, rule.keep))
+    if rule.exclude is not None:
+        passes &= ~_is_matched(cells.matching("exclude", name, factor, rule.exclude))
+    return passes[codes]
+
+
+def _is_matched(values: list[str | None]) -> np.ndarray:
+    return np.array([value is not None for value in values], bool)
+
+
+def _is_within_bounds(cells: Cells, rule: RowFilter) -> np.ndarray:
     passes = np.ones(len(cells.rows), bool)
-    if rule.keep is not None or rule.exclude is not None:
-        codes, texts = cells.texts(rule.column, is_name=True)
-        verdicts = [
-            (rule.keep is None or matches(text, rule.keep))
-            and not matches(text, rule.exclude or [])
-            for text in texts
-        ]
-        passes &= np.array(verdicts, bool)[codes]
     for bound, holds in ((rule.min, np.greater_equal), (rule.max, np.less_equal)):
         if isinstance(bound, date):
             passes &= holds(cells.dates(rule.column)[0], day_number(bound))
         elif bound is not None:
             passes &= holds(cells.numbers(rule.column)[0], bound)
     return passes
-
-
-def _center_names(cells: Cells) -> Factor:
-    """Centers made of several columns are joined by '/', which is escaped inside each part."""
-    columns = cells.layout.spec.center
-    if len(columns) == 1:
-        return cells.texts(columns[0], is_name=True)
-    codes = np.zeros(len(cells.rows), np.int64)
-    names: list[str | None] = [""]
-    for position, column in enumerate(columns):
-        part_codes, parts = cells.texts(column, is_name=True)
-        pairs, codes = np.unique(codes * len(parts) + part_codes, return_inverse=True)
-        joined: list[str | None] = []
-        for pair in pairs.tolist():
-            head, tail = names[pair // len(parts)], parts[pair % len(parts)]
-            if head is None or tail is None:
-                joined.append(None)
-            else:
-                escaped = tail.replace("\\", "\\\\").replace("/", "\\/")
-                joined.append(f"{head}/{escaped}" if position else escaped)
-        names = joined
-    return codes, names
 
 
 def _keys(factor: Factor) -> np.ndarray:
@@ -120,15 +131,14 @@ class _Encoder:
         self.outcome = outcome
         self.keep = np.ones(len(cells.rows), bool)
         self.zeros = np.zeros(len(cells.rows))
+        self.totals = np.zeros(len(cells.rows), bool)
         self.factors: dict[str, Factor] = {}
         self.dropped: list[tuple[str, np.ndarray]] = []
 
-    def run(self) -> Encoded:
+    def run(self, centers: Factor) -> Encoded:
         spec, tally = self.spec, self.cells.tally
-        centers = _center_names(self.cells)
-        if any(tally.columns[name].missing for name in spec.center):
-            for name in spec.center:
-                self._handle_missing(name, is_missing(self.cells.texts(name, is_name=True)))
+        for name in spec.center:
+            self._check_names(name, centers if len(spec.center) == 1 else self.cells.names(name))
         time = event = entry = subject = self.zeros
         weight = self.zeros + 1
         if self.outcome:
@@ -136,6 +146,9 @@ class _Encoder:
             weight, subject = self._weights(), self._subjects()
         offset = self._number(spec.offset) if spec.offset else self.zeros
         covariates = [self._covariate(name) for name in sorted(self.layout.covariates)]
+        if self.outcome:
+            self.cells.flag("total", "", self.totals & self.keep)
+            self.cells.remember("total", "", self.totals)
 
         tally.rows_kept, tally.events = int(self.keep.sum()), int((event[self.keep] == 1).sum())
         tally.centers = {text_key(name): name for name in self._kept(centers)}
@@ -160,41 +173,58 @@ class _Encoder:
         else:
             self.cells.flag("missing", name, missing)
 
-    def _number(self, name: str) -> np.ndarray:
-        values, missing = self.cells.numbers(name)
-        self._handle_missing(name, missing)
-        return values
+    def _check_names(self, column: str, names: Factor) -> None:
+        if self.cells.tally.columns[column].missing:
+            self._handle_missing(column, is_missing(names))
+        if not self.cells.stored_as_numbers(column):
+            self.cells.flag_sheet_errors(column, names)
+            if (totals := named_total(names)) is not None:
+                self.totals |= totals
 
-    def _not_negative(self, name: str, fault: str) -> np.ndarray:
-        values = self._number(name)
-        self.cells.flag(fault, name, values < 0)
-        return values
+    def _number(self, name: str, durations: bool = False) -> np.ndarray:
+        values, missing = self.cells.numbers(name, durations)
+        self._handle_missing(name, missing)
+        return self.cells.as_stored(name, values)
 
     def _weights(self) -> np.ndarray:
         if not self.spec.weights:
             return self.zeros + 1
-        weight = self._not_negative(self.spec.weights, "negative weight")
+        weight = self._number(self.spec.weights)
+        self.cells.flag("negative weight", self.spec.weights, weight < 0)
         self._drop(weight == 0, "Weight of zero")
         return weight
 
     def _subjects(self) -> np.ndarray:
         if not self.spec.id:
             return self.zeros
-        subjects = self.cells.texts(self.spec.id, is_name=True)
-        self._handle_missing(self.spec.id, is_missing(subjects))
+        subjects = self.cells.texts(self.spec.id)
+        self._check_names(self.spec.id, subjects)
         return _keys(subjects)
+
+    def _times(self, name: str) -> np.ndarray:
+        """A time or entry column, in the unit of the analysis."""
+        times = self._number(name, durations=True)
+        self.cells.flag("negative time", name, times < 0)
+        is_duration = self.cells.tally.columns[name].evidence["duration"]
+        unit = self.spec.unit or "days"
+        column_unit = "days" if is_duration else self.spec.time_column_unit or unit
+        return times if column_unit == unit else times * DAYS_IN[column_unit] / DAYS_IN[unit]
+
+    def _tally_times(self, time: np.ndarray) -> None:
+        """What `summed_row` needs to find a row of totals."""
+        finite, tally = np.where(np.abs(time) < 1e100, time, 0.0), self.cells.tally
+        if len(finite):
+            tally.time_sum, tally.longest_time = float(finite.sum()), float(finite.max())
+            if self.keep[longest := finite.argmax()]:
+                tally.longest_row = Finding(1, int(self.cells.rows[longest]))
 
     def _follow_up(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         spec = self.spec
         unit_days = DAYS_IN[spec.unit or "days"]
-        column_days = DAYS_IN[spec.time_column_unit] if spec.time_column_unit else unit_days
-
-        def convert(times: np.ndarray) -> np.ndarray:
-            return times if column_days == unit_days else times * column_days / unit_days
-
         limit = self.zeros + (spec.censor_at or np.inf)
         if spec.time and spec.event:
-            time = convert(self._not_negative(spec.time, "negative time"))
+            time = self._times(spec.time)
+            self._tally_times(time)
             event = self._event(spec.event)
         if spec.follow_up:
             event_day, last_day = self._days_from_start()
@@ -205,7 +235,7 @@ class _Encoder:
                 limit = np.fmin(limit, last_day / unit_days)
         entry = self.zeros
         if spec.entry:
-            entry = convert(self._not_negative(spec.entry, "negative time"))
+            entry = self._times(spec.entry)
             self.cells.flag("empty interval", spec.entry, self.keep & _reaches(entry, time))
             self._drop(_reaches(entry, limit), "Enters after follow-up is censored")
         late = ~_reaches(limit, time)
@@ -215,15 +245,16 @@ class _Encoder:
         """Days to the earliest event date and to the end of follow-up; NaN where there is none."""
         dates = self.spec.follow_up
         assert dates is not None
-        start, missing = self.cells.dates(dates.start)
+        start, missing = self._dates(dates.start)
         self._handle_missing(dates.start, missing)
         end = self.zeros + (day_number(dates.study_end) if dates.study_end else np.nan)
         self._drop(start > end, "Starts after the end of the study")
+        read = {dates.start: start}
 
         def earliest(names: list[str]) -> np.ndarray:
             first = self.zeros + np.nan
             for name in names:
-                days = self.cells.dates(name)[0]
+                days = read[name] = self._dates(name)[0]
                 if self.layout.missing_policy(name) == "drop":
                     self._drop(days < start, f"{name} is before {dates.start}")
                 self.cells.flag("date before start", name, self.keep & (days < start))
@@ -233,33 +264,45 @@ class _Encoder:
         event, censoring = earliest(dates.event_dates), earliest(dates.censor_dates)
         if dates.censor_dates and dates.event_dates:
             self._handle_missing(dates.censor_dates[0], np.isnan(event) & np.isnan(censoring))
-        return event - start, np.fmin(censoring, end) - start
+        last = np.fmin(censoring, end)
+        # A far date does no harm while an earlier one ends follow-up.
+        endless = self.keep & (np.fmin(event, last) >= _FAR_FUTURE)
+        if dates.event_dates:
+            for name, days in read.items():
+                self.cells.flag("far date", name, endless & (days >= _FAR_FUTURE))
+        return event - start, last - start
+
+    def _dates(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        days, missing = self.cells.dates(name)
+        self.cells.remember("early placeholder", name, np.isin(days, _FIRST_DAYS))
+        return days, missing
 
     def _event(self, name: str) -> np.ndarray:
-        codes, texts = self.cells.texts(name)
-        self._handle_missing(name, is_missing((codes, texts)))
-        wanted = EVENT_WORDS if self.spec.event_value is None else [self.spec.event_value]
-        if len(texts) > 1000:  # Not an event column; the verdict says so.
+        codes, texts = factor = self.cells.texts(name)
+        self._handle_missing(name, is_missing(factor))
+        self.cells.flag_sheet_errors(name, factor)
+        value, few = self.spec.event_value, len(texts) <= MAX_LEVELS
+        if few or value is None:
+            self.cells.count_levels(name, factor)
+        if value is not None:
+            return (
+                _is_matched(self.cells.matching("event_value", name, factor, [value]))[codes] * 1.0
+            )
+        if not few:  # Not an event column; the verdict says so.
             return self.zeros
-        return np.array([matches(text, wanted) for text in texts], float)[codes]
+        other = [bool(text) and not matches(text, EVENT_WORDS + CENSORING_WORDS) for text in texts]
+        if any(other):
+            self.cells.remember("other event", name, np.array(other)[codes])
+        return np.array([matches(text, EVENT_WORDS) for text in texts], float)[codes]
 
     def _covariate(self, name: str) -> np.ndarray:
-        rule = self.layout.rule(name)
-        texts: list[str | None]
-        if rule.cuts:
-            values = self.cells.numbers(name)[0]
-            texts = [*cut_levels(rule), None]
-            codes = np.where(np.isnan(values), len(texts) - 1, np.searchsorted(rule.cuts, values))
-        elif name in self.layout.categorical or name in self.cells.reading.text_columns:
-            codes, texts = self.cells.texts(name)
-        else:
-            return self._number(name)
-        absent = MISSING_LEVEL if rule.missing == "level" else None
-        texts = [absent if text is None else rule.rename.get(text, text) for text in texts]
-        self.factors[name] = (codes, texts)
-        if (missing := is_missing((codes, texts))).any():
+        if name not in self.layout.categorical and name not in self.cells.reading.text_columns:
+            # The user should know that the unit is days, so durations must be declared.
+            return self._number(name, durations=self.layout.rule(name).type == "number")
+        factor = self.factors[name] = covariate_levels(self.cells, name)
+        if (missing := is_missing(factor)).any():
             self._handle_missing(name, missing)
-        return _keys((codes, texts))
+        return _keys(factor)
 
 
 def _reaches(first: np.ndarray, second: np.ndarray) -> np.ndarray:

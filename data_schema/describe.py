@@ -7,6 +7,14 @@ from .errors import listed
 from .layout import Layout
 from .tally import Tally
 
+_NOTES = {
+    "comma": "decimal comma",
+    "percent": "percent sign dropped",
+    "boolean": "true is 1",
+    "duration": "durations as days",
+    "serial": "numbers as serial dates",
+}
+
 
 @dataclass(frozen=True)
 class ColumnDescription:
@@ -32,9 +40,8 @@ def describe_columns(tally: Tally, layout: Layout, coding: Coding) -> list[Colum
             read_as += f"{value!r} is the event" if value else "1, true or yes is the event"
         elif seen.kind == "number":
             read_as = "0 or 1" if seen.binary else "whole number" if seen.whole else "number"
-            read_as += ", decimal comma" * bool(seen.evidence["comma"])
-            read_as += ", percent sign dropped" * bool(seen.evidence["percent"])
         else:
             read_as = seen.kind
+        read_as += "".join(f", {note}" for form, note in _NOTES.items() if seen.evidence[form])
         described.append(ColumnDescription(name, roles[name], read_as, seen.missing))
     return described

@@ -9,18 +9,19 @@ import numpy as np
 import pyarrow as pa
 import tomli_w
 
-from .cells import level_counts
 from .cohort import CENSORING_WORDS, EVENT_WORDS
 from .errors import InputError
 from .layout import read_options
 from .limits import MAX_LEVELS
+from .parsing.columns import flatten, holds_records
 from .parsing.dates import parse_dates
+from .parsing.durations import is_duration, stored_days
 from .parsing.numbers import parse_numbers
-from .parsing.text import MISSING_VALUES, factorize, flatten, matches
-from .readers import ReadOptions, Source
+from .parsing.text import MISSING_VALUES, factorize, matches
+from .readers import ColumnInfo, ReadOptions, Source
 from .study_file import preset_names, preset_text, validate
-from .tally import ColumnTally
-from .verdicts import ID_NAME, looks_like_codes, looks_like_identifier
+from .tally import ColumnTally, level_counts
+from .verdicts import ID_NAME, looks_like_identifier
 
 _GUESSES = {
     "time": r".*time.*|stop|years|days|months|duration|.*follow.?up.*|survival.*",
@@ -30,18 +31,24 @@ _GUESSES = {
 }
 
 
-def _look(name: str, column: pa.Array) -> tuple[str, ColumnTally]:
+def _look(name: str, column: pa.Array, info: ColumnInfo) -> tuple[str, ColumnTally]:
     """What the column seems to be: a number, a category, or a reason to leave it out."""
     seen = ColumnTally()
-    if pa.types.is_nested(column.type):
+    if holds_records(column):
         return "lists or records", seen
-    if pa.types.is_temporal(column.type):
+    is_length = is_duration(column)
+    if is_length:
+        column = stored_days(column)
+    if pa.types.is_temporal(column.type) or info.shows_dates:
         return "dates", seen
     levels = level_counts(factorize(column, MISSING_VALUES))
     seen.levels, seen.missing = levels, len(column) - levels.total()
     seen.observe(parse_numbers(column, (), None, True)[0])
+    seen.evidence["labelled"] = int(bool(info.labels) and levels.keys() <= info.labels.keys())
     if len(levels) < 2:
         return "one value only", seen
+    if is_length:
+        return "durations", seen
     if 2 * seen.numbers < levels.total():
         seen.kind = "text"
         if 2 * np.isfinite(parse_dates(column, (), None)[0]).sum() > levels.total():
@@ -70,10 +77,11 @@ def draft_study_file(data: str, written_path: str, options: ReadOptions) -> str:
     if preset := _matching_preset(source.columns):
         return f"{head}{tomli_w.dumps(keys)}\n{preset_text(preset)}"
     names = [name for name, count in Counter(source.columns).items() if name and count == 1]
-    table = next((chunk().table for chunk in source.chunks(names)), None)
-    if table is None or not len(table):
+    pieces = (chunk() for chunk in source.chunks(names))
+    piece = next((piece for piece in pieces if len(piece.table)), None)
+    if piece is None:
         raise InputError(f"{data} has no rows. Check the export.")
-    looks = {name: _look(name, flatten(table.column(name))) for name in names}
+    looks = {n: _look(n, flatten(piece.table.column(n)), piece.info[n]) for n in names}
 
     lines = []
     for role, pattern in _GUESSES.items():
@@ -96,13 +104,15 @@ def draft_study_file(data: str, written_path: str, options: ReadOptions) -> str:
         gaps = ", with missing values" * bool(seen.missing)
         note = f"{len(seen.levels)} levels" if kind == "text" else kind
         lines.append(f"    {'' if name in used else '# '}{_quoted(name)},  # {note}{gaps}")
-    coded = [name for name in used if looks_like_codes(looks[name][1])]
+    coded = [name for name in used if looks[name][1].looks_like_codes]
     lines += [
         "]",
         "constant = []  # Covariates whose effect is taken not to vary.",
         f"categorical = []  # Numbers that are codes{f', perhaps {_quoted(coded)}' * bool(coded)}.",
         'missing = "error"  # Or "drop".',
     ]
+    if any(looks[name][1].evidence["labelled"] for name in used):
+        lines.append("labels = true  # Labelled codes are categories, named by their labels.")
     return head + tomli_w.dumps(keys) + "\n".join(lines) + "\n"
 
 

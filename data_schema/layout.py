@@ -1,11 +1,16 @@
 """Matches a specification to the columns that a table really has."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from .coding import Coding
-from .errors import InputError, refuse_all
-from .readers import ReadOptions, Source, find_column
+from pydantic import ValidationError
+
+from .coding import Coding, Covariate
+from .errors import InputError, listed, refuse_all
+from .parsing.text import folded
+from .readers import ReadOptions, Source
 from .spec import ColumnRule, Spec
 
 
@@ -21,6 +26,26 @@ class Layout:
     categorical: frozenset[str]
     """Declared, or fixed by an earlier release."""
     numeric: frozenset[str]
+    titles: dict[str, str]
+    """The source's own labels for columns."""
+    stray_sections: list[str]
+    """Sections of the study file for columns that the data lacks."""
+    coding: Coding | None
+
+    @property
+    def as_shown(self) -> bool:
+        return self.coding is None or self.coding.as_shown
+
+    @property
+    def undeclared(self) -> list[str]:
+        """Covariates that are numbers or categories according to what they hold."""
+        declared = self.categorical | self.numeric
+        return [name for name in self.covariates if name not in declared]
+
+    @cached_property
+    def known(self) -> dict[str, Covariate]:
+        """Covariates as an earlier release fixed them."""
+        return {column.name: column for column in self.coding.covariates} if self.coding else {}
 
     def rule(self, name: str) -> ColumnRule:
         return self.rules.get(name, _NO_RULE)
@@ -52,24 +77,20 @@ def match_columns(
     # A preset has rules for many columns, of which a study uses and may hold only some.
     ruled = [] if coding or spec.preset else list(spec.columns)
     used = [name for _, name in roles] + filters
-    place = _places([*used, *(named or []), *declared, *ruled], columns)
+    place = _places([*used, *(named or []), *declared, *ruled], source)
 
     if named is None:
         spelling = {place[name]: name for name in (*ruled, *declared)}
         taken = {place[name] for name in used} - {place[name] for name in declared}
         free = [index for index, name in enumerate(columns) if name and index not in taken]
         named = [spelling.get(index, columns[index]) for index in free]
-        place |= _places(named, columns)
+        place |= _places(named, source)
     needed = list(dict.fromkeys([*used, *named]))
     covariate_at = {place[name]: name for name in named}
     _check_roles(roles, named, declared, place, covariate_at)
 
-    by_folded = {name.strip().casefold(): rule for name, rule in spec.columns.items()}
-    rules = {
-        name: rule
-        for name in needed
-        if (rule := spec.columns.get(name) or by_folded.get(name.strip().casefold()))
-    }
+    rules = _rules(spec, needed, columns)
+    info = {name: source.info[place[name]] for name in named}
     if coding:
         constant = {column.name for column in coding.covariates if not column.varies}
         categorical = {column.name for column in coding.covariates if column.levels}
@@ -79,7 +100,7 @@ def match_columns(
         categorical = {covariate_at[place[name]] for name in spec.categorical}
         categorical |= {name for name in named if rules.get(name, _NO_RULE).makes_category}
         numeric = {name for name in named if rules.get(name, _NO_RULE).type == "number"}
-        categorical |= {n for n in named if columns[place[n]] in source.categories} - numeric
+        categorical |= {name for name in named if info[name].is_category} - numeric
     refuse_all(
         [
             f"Column {name!r} has the missing policy 'level', which suits only a covariate. "
@@ -88,16 +109,49 @@ def match_columns(
             if rules.get(name, _NO_RULE).missing == "level"
         ]
     )
+    present = set(map(folded, columns))
     return Layout(
-        spec, named, needed, rules, frozenset(constant), frozenset(categorical), frozenset(numeric)
+        spec=spec,
+        covariates=named,
+        needed=needed,
+        rules=rules,
+        constant=frozenset(constant),
+        categorical=frozenset(categorical),
+        numeric=frozenset(numeric),
+        titles={name: title for name in named if (title := info[name].title)},
+        stray_sections=[name for name in spec.columns if folded(name) not in present],
+        coding=coding,
     )
 
 
-def _places(names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:
+def _rules(spec: Spec, needed: list[str], columns: list[str]) -> dict[str, ColumnRule]:
+    """Sections that spell one column differently add up, as a user's and a preset's may."""
+    sections = defaultdict(list)
+    for section in spec.columns:
+        sections[folded(section)].append(section)
+    rules, present = {}, set(columns)
+    for name in needed:
+        keys: dict[str, object] = {}
+        for section in sections.get(folded(name), ()):
+            is_another_column = section != name and section in present and name in present
+            if not is_another_column:
+                keys |= spec.columns[section].model_dump(exclude_defaults=True)
+        if keys:
+            try:
+                rules[name] = ColumnRule.model_validate(keys)
+            except ValidationError:
+                raise InputError(
+                    f"The sections for {listed(sections[folded(name)])} are about one column, and "
+                    "contradict each other. Keep one, or spell them alike."
+                ) from None
+    return rules
+
+
+def _places(names: Sequence[str], source: Source) -> dict[str, int]:
     places, problems = {}, []
     for name in dict.fromkeys(names):
         try:
-            places[name] = find_column(name, columns)
+            places[name] = source.find(name)
         except InputError as error:
             problems.append(str(error))
             if len(problems) > 12:

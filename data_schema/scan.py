@@ -11,7 +11,7 @@ from . import verdicts
 from .cohort import Encoded, Scope, encode
 from .layout import Layout
 from .readers import Chunk, Source
-from .readers.base import guarded
+from .settling import settle_reading
 from .tally import Reading, Tally
 
 Item = TypeVar("Item")
@@ -51,15 +51,14 @@ def scan(
     progress: Callable[[int], Any] = lambda rows: None,
 ) -> Scanned[Kept]:
     """Validate every row, and give each encoded chunk to `keep`, which may run in a thread."""
-    reading = Reading(careful=source.prefers_decimal_comma)
+    reading = Reading()
     mixed: frozenset[str] = frozenset()
     for attempt in count():
         tally, kept = Tally(), []
 
         def work(chunk: Chunk, reading: Reading = reading) -> tuple[Tally, str, Kept]:
             piece = chunk()
-            with guarded(piece.origin):
-                encoded = encode(piece, layout, reading, scope)
+            encoded = encode(piece, layout, reading, scope)
             return encoded.tally, piece.origin, keep(encoded)
 
         may_restart = attempt == 0
@@ -69,15 +68,15 @@ def scan(
             verdicts.refuse_many_levels(tally, layout)
             progress(tally.rows_read)
             if may_restart and tally.rows_kept:
-                if verdicts.settle_reading(tally, layout, reading) != reading:
+                if settle_reading(tally, layout, reading) != reading:
                     break
                 may_restart = False
-        settled = verdicts.settle_reading(tally, layout, reading)
+        settled = settle_reading(tally, layout, reading)
         # A column that turned out not to be text stays numeric, and its words are refused.
         mixed |= reading.text_columns - settled.text_columns
         settled = replace(settled, text_columns=settled.text_columns - mixed)
         if settled == reading:
             break
         reading = settled
-    verdicts.refuse_faults(tally, layout, source.prefers_decimal_comma, scope.outcome)
+    verdicts.refuse_faults(tally, layout, source.usual_decimal_mark, scope.outcome)
     return Scanned(tally, reading, kept)

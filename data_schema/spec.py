@@ -24,7 +24,7 @@ def split_list(value: Any) -> Any:
         except csv.Error:
             return [value]
         return [item.strip() for item in items if item.strip()]
-    if isinstance(value, int | float):
+    if isinstance(value, int | float | date):
         return [value]
     return value.tolist() if hasattr(value, "tolist") else value
 
@@ -35,7 +35,7 @@ def _as_text(value: Any) -> Any:
         return str(value).lower()
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    return str(value) if isinstance(value, int | float) else value
+    return str(value) if isinstance(value, int | float | date) else value
 
 
 Text = Annotated[str, BeforeValidator(_as_text)]
@@ -58,7 +58,7 @@ class ColumnRule(_Table):
     )
     reference: Text | None = Field(None, description="The reference level.")
     cuts: Numbers = Field([], description="Cut points; each belongs to the group below it.")
-    rename: dict[str, Text] = Field({}, description="New names for levels; equal names merge.")
+    rename: dict[Text, Text] = Field({}, description="New names for levels; equal names merge.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -129,9 +129,10 @@ class Spec(_Table):
     covariates: Names | None = Field(None, description="Default: the other columns.")
     constant: Names = Field([], description="Covariates whose effect does not vary.")
     categorical: Names = Field([], description="Numeric covariates that are categories.")
+    labels: bool = Field(False, description="Name levels and terms by the file's labels.")
     missing: Literal["error", "drop"] = Field("error", description="Refuse or drop such rows.")
     missing_codes: Names = Field([], description="Values that mean missing in every column.")
-    columns: dict[str, ColumnRule] = Field({}, description="Rules for single columns.")
+    columns: dict[Text, ColumnRule] = Field({}, description="Rules for single columns.")
     filter: list[RowFilter] = Field([], description="The cohort: rows that pass every rule.")
     follow_up: FollowUp | None = None
     time_unit: TimeUnit | None = Field(None, description="Unit of time in the analysis.")

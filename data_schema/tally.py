@@ -2,10 +2,21 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from .compiled import kernel
+from .parsing.text import Factor
+
+
+class RuleValue(NamedTuple):
+    """One value that the study names for one column."""
+
+    rule: str
+    """keep, exclude, missing_codes, rename or event_value."""
+    column: str
+    value: str
 
 
 @dataclass(frozen=True)
@@ -14,8 +25,11 @@ class Reading:
 
     text_columns: frozenset[str] = frozenset()
     decimals: dict[str, str] = field(default_factory=dict)
-    careful: bool = False
     date_order: str | None = None
+    respelled: frozenset[str] = frozenset()
+    """Text columns that a program wrote from floats or booleans, so that 2.0 is the name 2."""
+    literal: frozenset[RuleValue] = frozenset()
+    """Values whose column tells spellings apart: it holds 7 as well as 007."""
 
 
 @dataclass
@@ -25,6 +39,10 @@ class Finding:
     count: int
     row: int
     origin: str = ""
+
+    @property
+    def place(self) -> str:
+        return f"data row {self.row:,} of {self.origin}"
 
 
 @dataclass
@@ -44,6 +62,10 @@ class ColumnTally:
     @property
     def binary(self) -> bool:
         return self.whole and self.low >= 0 and self.high <= 1
+
+    @property
+    def looks_like_codes(self) -> bool:
+        return self.kind == "number" and self.whole and 2 <= self.high - self.low <= 9
 
     def observe(self, values: np.ndarray) -> tuple[int, int]:
         """Take in a chunk of numbers; returns how many are NaN and how many infinite."""
@@ -71,30 +93,71 @@ class Tally:
     events: int = 0
     excluded: Counter[str] = field(default_factory=Counter)
     """Rows left out, by reason, in the order in which the rules apply."""
-    ragged: Counter[str] = field(default_factory=Counter)
     columns: dict[str, ColumnTally] = field(default_factory=lambda: defaultdict(ColumnTally))
     findings: dict[tuple[str, str], Finding] = field(default_factory=dict)
     """Keyed by (fault, column)."""
     levels_kept: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     centers: dict[float, str] = field(default_factory=dict)
+    examples: dict[tuple[str, str], Finding] = field(default_factory=dict)
+    """Cells that are faults only if the whole file says so, keyed by (form, column)."""
+    matches: dict[RuleValue, set[str]] = field(default_factory=lambda: defaultdict(set))
+    """The spellings of each value that cells hold."""
+    merged: dict[RuleValue, set[str]] = field(default_factory=dict)
+    """Texts such as 250 and 250.0 that stand side by side, and that one value took."""
+    unfiltered: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    """The values of a covariate before its own filter."""
+    labelled: dict[str, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
+    """For a column with value labels, the level of each code."""
+    orders: dict[str, list[str]] = field(default_factory=dict)
+    """Levels in the order that the source declares."""
+    time_sum: float = 0.0
+    longest_time: float = 0.0
+    longest_row: Finding | None = None
+    rows_numbered: int = 0
+    """Rows that have a number in messages: all but blank lines."""
     _rows_in: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def evidence(self) -> dict[str, Counter[str]]:
+        return {name: seen.evidence for name, seen in self.columns.items()}
 
     def add(self, chunk: "Tally", origin: str) -> None:
         """Chunks must come in file order, so that row numbers are right."""
-        for key, found in chunk.findings.items():
-            first = Finding(0, self._rows_in[origin] + found.row + 1, origin)
-            self.findings.setdefault(key, first).count += found.count
-        self._rows_in[origin] += chunk.rows_read
+        before = self._rows_in[origin] + 1
+        for mine, theirs in ((self.findings, chunk.findings), (self.examples, chunk.examples)):
+            for key, found in theirs.items():
+                mine.setdefault(key, Finding(0, before + found.row, origin)).count += found.count
+        if chunk.longest_row and chunk.longest_time > self.longest_time:
+            self.longest_time = chunk.longest_time
+            self.longest_row = Finding(1, before + chunk.longest_row.row, origin)
+        self.time_sum += chunk.time_sum
+        self._rows_in[origin] += chunk.rows_numbered
         self.rows_read += chunk.rows_read
         self.rows_kept += chunk.rows_kept
         self.events += chunk.events
         self.excluded.update(chunk.excluded)
-        self.ragged.update(chunk.ragged)
         self.centers.update(chunk.centers)
         for name, column in chunk.columns.items():
             self.columns[name].add(column)
         for name, levels in chunk.levels_kept.items():
             self.levels_kept[name].update(levels)
+        for name, levels in chunk.unfiltered.items():
+            self.unfiltered[name].update(levels)
+        for name, codes in chunk.labelled.items():
+            self.labelled[name].update(codes)
+        for value, spellings in chunk.matches.items():
+            self.matches[value].update(spellings)
+        self.merged |= chunk.merged
+        self.orders = chunk.orders | self.orders
+
+
+def level_counts(factor: Factor) -> Counter[str]:
+    codes, texts = factor
+    counts: Counter[str] = Counter()
+    for text, count in zip(texts, np.bincount(codes, minlength=len(texts)).tolist(), strict=True):
+        if text is not None and count:
+            counts[text] += count
+    return counts
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:

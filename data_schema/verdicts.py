@@ -1,23 +1,23 @@
-"""Judges a whole-file tally: how to read it, what to refuse, and the coding that results."""
+"""Judges a whole-file tally: what to refuse, and the coding that results."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
-from unicodedata import normalize
-
-import numpy as np
-import pyarrow as pa
+from collections import Counter
 
 from .coding import Coding, Covariate
-from .cohort import CENSORING_WORDS, EVENT_WORDS, MISSING_LEVEL, cut_levels
+from .cohort import CENSORING_WORDS, EVENT_WORDS
 from .errors import InputError, counted, listed, refuse_all, suggestion
 from .layout import Layout
+from .levels import sorted_levels
 from .limits import MAX_LEVELS
+from .matching import KnownNames
+from .notices import cohort_notices as cohort_notices
+from .notices import notices as notices
 from .parsing.dates import settle_date_order
-from .parsing.numbers import parse_numbers, settle_decimals
-from .parsing.text import MISSING_VALUES, matches, plain_number
-from .tally import ColumnTally, Reading, Tally
+from .parsing.numbers import Doubt, settle_decimals
+from .parsing.text import is_padded, matches
+from .settling import numeric_levels
+from .tally import ColumnTally, Finding, Tally
+from .totals import summed_row
 
 ID_NAME = re.compile(r"(.*[_ .])?(id|mrn|ssn|seqno|pt_code|id_code)|(pat(ient)?|subject|p)id", re.I)
 _FAULTS = {
@@ -35,96 +35,124 @@ _FAULTS = {
     "Correct them, or add a fraction of a unit to same-day times.",
     "date before start": "is before the start of follow-up in {rows}. Correct the dates, or "
     "leave the rows out with --missing drop.",
+    "far date": "has a far date such as 9999-12-31, and no earlier date ends follow-up, in {rows}. "
+    "Give that date to --missing-codes, or set study_end under [follow_up].",
+    "sheet error": "holds a spreadsheet error, such as #VALUE! or #REF!, in {rows}. Mend the "
+    "formula, or declare the error with --missing-codes.",
+}
+_ROW_FAULTS = {
+    "ragged": "{origin} has {count} with more or fewer fields than it has column names (first: "
+    "data row {row:,}). A value may hold an unquoted delimiter, or the line may be a note; "
+    "mend it, or export the file again.",
+    "cut": "{origin} ends in {count} with more or fewer fields than it has column names (data row "
+    "{row:,}), and with no line break. If that is no footer, the file is truncated; copy or "
+    "export it again.",
+    "note": "{origin} has {count} of a single field, such as a footer or a note, below its header "
+    "(first: data row {row:,}). Delete such lines; if one is a patient's, the file is incomplete.",
+}
+_DECIMAL_REMEDY = (
+    "Say which is the decimal mark with --decimal . or --decimal , (tvcox check --decimal shows "
+    "how each column is then read)."
+)
+_DOUBTS = {
+    "comma": "has both decimal points and decimal commas, the commas in {rows}. Use one of them.",
+    "unsure_comma": "is ambiguous in {rows}: a number written like 1,234 may have a decimal comma "
+    f"or a thousands mark. {_DECIMAL_REMEDY}",
+    "unsure_point": "is ambiguous in {rows}: in this file a number written like 1.234 may have a "
+    f"decimal point or a thousands mark. {_DECIMAL_REMEDY}",
+    "mdy": "has the month first in {rows}, but other dates have the day first. Use one order.",
+    "dmy": "has the day first in {rows}, but other dates have the month first. Use one order.",
+    "unsure_order": "has dates that are ambiguous in {rows}: day or month may be first. Say which "
+    "comes first with --date-order mdy or --date-order dmy.",
+    "boolean": "holds numbers, but has true or false in {rows}. Correct them.",
+    "duration": "holds plain numbers, but has durations in {rows}. Write them all in one way.",
 }
 
 
-def _evidence(tally: Tally, kind: str) -> dict[str, Counter[str]]:
-    return {name: seen.evidence for name, seen in tally.columns.items() if seen.kind == kind}
-
-
-def _numeric_levels(seen: ColumnTally) -> list[str]:
-    levels = list(seen.levels)
-    values = parse_numbers(pa.array(levels, pa.string()), (), None, True)[0]
-    return [level for level, value in zip(levels, values, strict=True) if not np.isnan(value)]
-
-
-def _is_text(tally: Tally, name: str) -> bool:
-    """Mostly words, and not a measurement that is often written as a word."""
-    seen = tally.columns[name]
-    if seen.kind == "text":
-        numeric = _numeric_levels(seen)
-        count = sum(seen.levels[level] for level in numeric)
-        return 2 * count < seen.levels.total() and len(numeric) <= 10
-    words = tally.findings.get(("word", name))
-    return words is not None and words.count > seen.numbers
-
-
-def settle_reading(tally: Tally, layout: Layout, reading: Reading) -> Reading:
-    """The reading that this tally supports; the scan is final when that is the one it used."""
-    free = [n for n in layout.covariates if n not in layout.categorical | layout.numeric]
-    text = frozenset(name for name in free if _is_text(tally, name))
-    numbers = _evidence(tally, "number")
-    total = sum(numbers.values(), Counter())
-    if layout.spec.decimal is None:
-        if (total["comma"] or total["unsure_comma"]) and total["unexamined"]:
-            return replace(reading, text_columns=text, careful=True)
-        reading = replace(reading, decimals=reading.decimals | settle_decimals(numbers, False)[0])
-    order = settle_date_order(_evidence(tally, "date"))[0] if not layout.spec.date_order else None
-    return replace(reading, text_columns=text, date_order=reading.date_order or order)
+def _rows(found: Finding) -> str:
+    return f"{counted(found.count, 'row')} (first: {found.place})"
 
 
 def refuse_many_levels(tally: Tally, layout: Layout) -> None:
     """Called after every chunk, so that an identifier is refused before it fills the memory."""
     for name, seen in tally.columns.items():
-        if len(seen.levels) > MAX_LEVELS:
-            if name == layout.spec.event:
-                raise InputError(_event_problems(tally, layout)[0])
-            if name not in layout.categorical and 2 * len(_numeric_levels(seen)) > len(seen.levels):
-                raise InputError(
-                    f"Column {name!r} holds numbers, but has other text in many rows. Correct "
-                    "it, or declare that text with --missing-codes."
-                )
+        if len(seen.levels) <= MAX_LEVELS:
+            continue
+        if name == layout.spec.event:
+            refuse_all(_event_problems(tally, layout))
+        elif name not in layout.categorical and 2 * len(numeric_levels(seen.levels)) > len(
+            seen.levels
+        ):
+            raise InputError(
+                f"Column {name!r} holds numbers, but has other text in many rows. Correct "
+                "it, or declare that text with --missing-codes."
+            )
+        else:
             raise InputError(
                 f"Column {name!r} has more than {MAX_LEVELS} different values, the limit for a "
                 "category. If it is an identifier or a date, leave it out with --covariates."
             )
 
 
-def refuse_faults(tally: Tally, layout: Layout, prefers_comma: bool, outcome: bool) -> None:
-    spec = layout.spec
+def refuse_faults(tally: Tally, layout: Layout, usual_mark: str | None, outcome: bool) -> None:
     problems = [
-        f"{origin} has {counted(count, 'row')} with more or fewer fields than it has column "
-        "names. It may be truncated or hold an unquoted delimiter; export it again."
-        for origin, count in tally.ragged.items()
+        _ROW_FAULTS[fault].format(origin=origin, count=counted(found.count, "row"), row=found.row)
+        for (fault, origin), found in tally.findings.items()
+        if fault in _ROW_FAULTS
     ]
-    if spec.decimal is None:
-        problems += settle_decimals(_evidence(tally, "number"), prefers_comma)[1]
-    if spec.date_order is None:
-        problems += settle_date_order(_evidence(tally, "date"))[1]
+    for name, form in _doubts(tally, layout, usual_mark):
+        rows = _rows(tally.examples[form, name])
+        problems.append(f"Column {name!r} {_DOUBTS[form].format(rows=rows)}")
     for (fault, name), found in tally.findings.items():
-        rows = f"{counted(found.count, 'row')} (first: data row {found.row:,} of {found.origin})"
-        template = _FAULTS[fault if outcome or fault != "missing" else "missing for prediction"]
-        problems.append(f"Column {name!r} {template.format(rows=rows)}")
-    if outcome and spec.event:
+        if fault in _FAULTS:
+            template = _FAULTS[fault if outcome or fault != "missing" else "missing for prediction"]
+            problems.append(f"Column {name!r} {template.format(rows=_rows(found))}")
+    if outcome and layout.spec.event:
         problems += _event_problems(tally, layout)
+    # A row of totals that is left out anyway matters only if it explains another problem.
+    totals = tally.findings.get(("total", "")) or summed_row(tally)
+    if totals := totals or (tally.examples.get(("total", "")) if problems else None):
+        problems.insert(
+            0,
+            f"The data has a total, not a patient, in {_rows(totals)}. Delete such 'Total' rows, "
+            "or leave them out with a filter.",
+        )
     refuse_all(problems, most=40)
 
 
+def _doubts(tally: Tally, layout: Layout, usual_mark: str | None) -> list[Doubt]:
+    doubts = []
+    if layout.spec.decimal is None:
+        doubts += settle_decimals(tally.evidence, usual_mark)[1]
+    if layout.spec.date_order is None:
+        doubts += settle_date_order(tally.evidence)[1]
+    for form, name in tally.examples:
+        seen = tally.columns.get(name, ColumnTally())
+        if (form == "boolean" and not seen.binary) or (
+            form == "duration" and seen.evidence["bare"]
+        ):
+            doubts.append(Doubt(name, form))
+    return doubts
+
+
 def _event_problems(tally: Tally, layout: Layout) -> list[str]:
-    name, value = layout.spec.event or "", layout.spec.event_value
+    name = layout.spec.event or ""
     found = sorted(tally.columns[name].levels)
-    if value is None and all(matches(text, EVENT_WORDS + CENSORING_WORDS) for text in found[:999]):
+    if layout.spec.event_value is not None or all(
+        matches(text, EVENT_WORDS + CENSORING_WORDS) for text in found
+    ):
         return []
-    if len(found) > (12 if value is None else MAX_LEVELS):
+    others = tally.examples.get(("other event", name))
+    where = f" (first: {others.place})" if others else ""
+    if len(found) > 12:
         return [
-            f"The event column {name!r} has too many different values. Check --event, or name "
-            "the value that means the event with --event-value."
+            f"The event column {name!r} has too many different values{where}. Check --event, or "
+            "name the value that means the event with --event-value."
         ]
-    if value is not None:
-        return []
     return [
-        f"The event column {name!r} holds {listed(found, 12)}, not 0/1, true/false or yes/no. "
-        "Name the value that means the event with --event-value; the others are censoring."
+        f"The event column {name!r} holds {listed(found, 12)}, not 0/1, true/false or yes/no"
+        f"{where}. Name the value that means the event with --event-value; the others are "
+        "censoring."
     ]
 
 
@@ -163,18 +191,26 @@ def choose_coding(tally: Tally, layout: Layout) -> Coding:
                 "--covariates, give it to --id, or set its type in the study file."
             )
         elif name in tally.levels_kept:
-            levels = _sorted_levels(name, tally, layout)
+            levels = sorted_levels(name, tally, layout)
+            reference = _reference(rule.reference, levels, tally.labelled.get(name, {}))
             if len(levels) < 2:
                 problems.append(f"Column {name!r} is constant. Leave it out with --covariates.")
-            elif rule.reference is not None and rule.reference not in levels:
+            elif rule.reference is not None and reference is None:
                 problems.append(
                     f"Column {name!r} has no level {rule.reference!r} to be the reference."
                     f"{suggestion(rule.reference, levels)} Its levels are {listed(levels)}."
                 )
-            levels.sort(key=lambda level: level != rule.reference)  # noqa: B023
-        varies = name not in layout.constant
+            levels.sort(key=lambda level: level != reference)  # noqa: B023
+        title = layout.titles.get(name) if layout.spec.labels else None
         covariates.append(
-            Covariate(name=name, label=rule.label or name, varies=varies, levels=levels)
+            Covariate(
+                name=name,
+                label=rule.label or title or name,
+                varies=name not in layout.constant,
+                levels=levels,
+                codes=dict(sorted(tally.labelled.get(name, {}).items())),
+                as_shown=layout.as_shown,
+            )
         )
     refuse_all(problems)
     coding = Coding(covariates=covariates)
@@ -184,16 +220,13 @@ def choose_coding(tally: Tally, layout: Layout) -> Coding:
     return coding
 
 
-def _sorted_levels(name: str, tally: Tally, layout: Layout) -> list[str]:
-    rule, found = layout.rule(name), tally.levels_kept[name]
-    if rule.cuts:
-        groups = dict.fromkeys(rule.rename.get(level, level) for level in cut_levels(rule))
-        levels = [level for level in groups if level in found]
-    else:
-        levels = sorted(level for level in found if level != MISSING_LEVEL)
-        if all(plain_number(level) is not None for level in levels):
-            levels.sort(key=float)
-    return levels + [MISSING_LEVEL] * (MISSING_LEVEL in found)
+def _reference(wanted: str | None, levels: list[str], coded: dict[str, str]) -> str | None:
+    """The level that is meant: by its name, or by the code that has it."""
+    if wanted is None:
+        return None
+    by_value = not is_padded(wanted)
+    code = KnownNames(coded).find([wanted], by_value)
+    return KnownNames(levels).find([wanted, coded.get(code or "")], by_value)
 
 
 def refuse_unknown_levels(tally: Tally, coding: Coding, remedy: str) -> None:
@@ -202,6 +235,8 @@ def refuse_unknown_levels(tally: Tally, coding: Coding, remedy: str) -> None:
         unknown = sorted(set(tally.levels_kept.get(column.name, ())) - set(column.levels or ()))
         if unknown:
             which = f": {listed(unknown)}" if len(unknown) <= 8 else ""
+            if first := tally.examples.get(("unknown level", column.name)):
+                which += f" (first: {first.place})"
             problems.append(
                 f"Column {column.name!r} has {counted(len(unknown), 'unknown level')}{which}. "
                 f"The study knows {listed(column.levels or ())}. {remedy}"
@@ -218,54 +253,3 @@ def refuse_vanished_levels(tally: Tally, coding: Coding) -> None:
             if (gone := [v for v in column.levels or () if v not in tally.levels_kept[column.name]])
         ]
     )
-
-
-def looks_like_codes(seen: ColumnTally) -> bool:
-    return seen.kind == "number" and seen.whole and 2 <= seen.high - seen.low <= 9
-
-
-def _lookalikes(names: Iterable[str]) -> list[str]:
-    groups = defaultdict(list)
-    for name in sorted(names):
-        folded = " ".join(normalize("NFKC", name).casefold().rstrip(".").split())
-        groups[folded if (number := plain_number(folded)) is None else number].append(name)
-    return [name for group in groups.values() if len(group) > 1 for name in group]
-
-
-def notices(tally: Tally, layout: Layout) -> list[str]:
-    found = cohort_notices(tally.excluded, tally.levels_kept, tally.centers.values())
-    undeclared = [n for n in layout.covariates if n not in layout.categorical | layout.numeric]
-    if coded := [name for name in undeclared if looks_like_codes(tally.columns[name])]:
-        found.append(
-            f"Read as numbers, though they hold only a few whole values: {listed(coded)}. "
-            "If they are codes for categories, name them in --categorical."
-        )
-    for name, seen in tally.columns.items():
-        if seen.evidence["percent"] and (seen.evidence["bare"] or "unexamined" in seen.evidence):
-            found.append(f"Only some values of {name!r} have a percent sign; 5% was read as 5.")
-    return found
-
-
-def cohort_notices(
-    excluded: Mapping[str, int], levels_of: Mapping[str, Iterable[str]], centers: Collection[str]
-) -> list[str]:
-    """The notices that a study can word again from its manifest, when its centers change."""
-    found = [
-        f"{counted(count, 'row')} left out. {reason}."
-        for reason, count in excluded.items()
-        if count and not reason.startswith("Fails the rule")
-    ]
-    for name, levels in levels_of.items():
-        if alike := _lookalikes(levels):
-            found.append(
-                f"Column {name!r} has levels that differ only in spelling: {listed(alike)}. They "
-                "were kept apart; 'rename' in the study file can merge them."
-            )
-    if alike := _lookalikes(centers):
-        found.append(f"Centers with nearly the same name were kept apart: {listed(alike)}.")
-    if odd := sorted(name for name in centers if name and name.lower() in MISSING_VALUES):
-        found.append(
-            f"{listed(odd)} was read as the name of a center. If it means missing, give it "
-            "to --missing-codes."
-        )
-    return found

@@ -56,6 +56,7 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
         "covariates": ("A,B", "Default: all other columns."),
         "constant": ("A,B", "Covariates whose effect does not vary."),
         "categorical": ("A,B", "Numeric codes that are categories; text columns already are."),
+        "labels": ("", "Name levels and terms by the labels in a Stata, SPSS, SAS or R file."),
         "missing": ("error|drop", "Refuse rows with missing values (default), or drop them."),
         "missing_codes": ("A,B", "More values that mean missing, in every column."),
         "preset": ("NAME", "Start from optn-star-kidney or srtr-kidney."),

@@ -1,24 +1,26 @@
-"""What all readers share: their interface, header detection and error wording."""
+"""What all readers share: their interface, and how a header and its columns are found."""
 
 import re
-import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from lzma import LZMAError
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 from unicodedata import normalize
 
+import numpy as np
 import pyarrow as pa
 
-from ..errors import DISK_FULL, InputError, TvcoxError, listed, suggestion
+from ..errors import InputError, listed, suggestion
 from ..limits import MAX_COLUMNS
+from ..parsing.text import folded
+from ..totals import TOTAL
 
 CHUNK_CELLS = 2**21
 HEADER_SEARCH_ROWS = 60
+NO_HEADER = f" Check that the file has a header line, within its first {HEADER_SEARCH_ROWS} lines."
 UNREADABLE = "truncated, damaged or of another format"
 _INDEX_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__|__null_dask_index__|\.\.\.1")
+_OTHER_SUMMARY = re.compile(r"(sum|mean|average|median|count):?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 
 
@@ -31,11 +33,40 @@ class ReadOptions:
     sheet: str | None = None
 
 
+@dataclass(frozen=True)
+class ColumnInfo:
+    """What a source says of a column, beyond its values."""
+
+    is_category: bool = False
+    title: str | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """The value label of each code."""
+    digits: int = 0
+    """Whole numbers are shown with leading zeros, to this width."""
+    is_percentage: bool = False
+    """The column holds fractions, and shows 0.85 as 85%."""
+    to_days: Callable[[np.ndarray], np.ndarray] | None = None
+    """For numbers that stand for dates: the days since 1970."""
+    shows_dates: bool = False
+    """Whether they are nothing but dates. Calendar years, say, are also plain numbers."""
+    serial_origin: float | None = None
+    """In a sheet, where any number may be a date: the day that 0 stands for."""
+
+
+class RaggedRow(NamedTuple):
+    place: int
+    fault: str
+    """'note' for a row of one field, 'cut' for a short one that ends the file, else 'ragged'."""
+
+
 class Piece(NamedTuple):
     table: pa.Table
-    empty_rows: int = 0
-    ragged_rows: int = 0
+    blank_lines: int = 0
+    ragged: Sequence[RaggedRow] = ()
+    """Rows that are not in the table, as they do not fit its header."""
+    total_row: int | None = None
     origin: str = ""
+    info: Mapping[str, ColumnInfo] = {}
 
 
 Chunk = Callable[[], Piece]
@@ -44,14 +75,17 @@ Chunk = Callable[[], Piece]
 class Reader:
     """One file or frame. An unnamed column has the name ''."""
 
-    prefers_decimal_comma = False
+    usual_decimal_mark: str | None = None
+    """The mark that goes with the file's delimiter."""
+    header_advice = ""
+    """What else to say when a column is not found."""
 
     def __init__(self, name: object) -> None:
         self.name = str(name)
         self.columns: list[str] = []
         self.notices: set[str] = set()
-        self.categories: set[str] = set()
-        """Columns that the source itself marks as categorical."""
+        self.info: dict[int, ColumnInfo] = {}
+        """By the column's place."""
 
     def set_columns(self, names: Sequence[object]) -> None:
         if len(names) > MAX_COLUMNS:
@@ -71,28 +105,39 @@ def chunk_rows(n_columns: int) -> int:
     return max(256, min(2**17, CHUNK_CELLS // max(1, n_columns)))
 
 
-def find_column(name: str, columns: Sequence[str], origin: str = "the data") -> int:
+def numbered(columns: Sequence[pa.Array]) -> pa.Table:
+    """A reader's columns are known by place, since a file may repeat a name."""
+    return pa.table(columns, names=[str(place) for place in range(len(columns))])
+
+
+def find_column(
+    name: str, columns: Sequence[str], origin: str = "the data", advice: str = ""
+) -> int:
     """The place of a column: by exact name, or else ignoring case and outer spaces."""
     if name and columns.count(name) == 1:
         return columns.index(name)
-    folded = normalize("NFC", name).strip().casefold()
-    places = [place for place, column in enumerate(columns) if column.casefold() == folded]
-    if len(places) == 1 and folded:
+    wanted = folded(name)
+    places = [place for place, column in enumerate(columns) if column.casefold() == wanted]
+    if len(places) == 1 and wanted:
         return places[0]
-    if places and folded:
+    if places and wanted:
         raise InputError(f"Column {name!r} appears {len(places)} times in {origin}. Rename one.")
-    if any(_NUMBER.fullmatch(column) for column in columns):
-        # The 'header' may be a patient's row, so none of it is repeated.
-        hint = " Check that the file has a header line."
+    if NO_HEADER in advice and any(_NUMBER.fullmatch(column) for column in columns):
+        hint = ""  # The 'header' may be a patient's row, so none of it is repeated.
     else:
         hint = suggestion(name, columns) or f" Its columns are {listed(filter(None, columns))}."
-    raise InputError(f"Column {name!r} is not in {origin}.{hint}")
+    raise InputError(f"Column {name!r} is not in {origin}.{hint}{advice}")
+
+
+def header_advice(names: Sequence[str], hits: int) -> str:
+    """For text and sheets, where what was taken for the header may be none."""
+    return NO_HEADER if not hits or any(_NUMBER.fullmatch(name.strip()) for name in names) else ""
 
 
 def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> tuple[int, int]:
     """(index of the header, number of expected names in it), skipping titles and empty rows."""
-    wanted = {name.strip().casefold() for name in expected}
-    hits = [len(wanted & {cell.strip().casefold() for cell in row}) for row in rows]
+    wanted = set(map(folded, expected))
+    hits = [len(wanted & set(map(folded, row))) for row in rows]
     if any(hits):
         return hits.index(max(hits)), max(hits)
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
@@ -103,22 +148,12 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> tuple
     return next(index for index, count in enumerate(filled) if count >= least), 0
 
 
-@contextmanager
-def guarded(origin: object) -> Iterator[None]:
-    """Reword a library's failure, whose own message may quote a patient's row."""
-    try:
-        yield
-    except (TvcoxError, MemoryError):
-        raise
-    except PermissionError:
-        raise InputError(f"You may not read {origin}. Check its permissions.") from None
-    except UnicodeError:
-        raise InputError(f"Cannot decode {origin}. Give its encoding with --encoding.") from None
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno in DISK_FULL:
-            raise
-        cut_short = isinstance(error, EOFError | zlib.error | LZMAError)
-        cause = "truncated or damaged" if cut_short else UNREADABLE
-        raise InputError(
-            f"Cannot read {origin}: it is {cause} ({type(error).__name__}). Export it again."
-        ) from None
+def is_summary_row(last: Sequence[str], others: Callable[[int], Iterable[str]]) -> bool:
+    """Whether a table's last row starts with a word such as Total that no other row has there.
+
+    `others` gives the cells of a column in the other rows: Total may also be a kind of surgery.
+    """
+    place, word = next(((p, cell.strip()) for p, cell in enumerate(last) if cell.strip()), (0, ""))
+    if not TOTAL.fullmatch(word) and not _OTHER_SUMMARY.fullmatch(word):
+        return False
+    return all(cell.strip() != word for cell in others(place))

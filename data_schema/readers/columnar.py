@@ -1,89 +1,137 @@
-"""Parquet files, and pandas and Dask frames."""
+"""Parquet, Feather and Arrow files."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
-from urllib.parse import unquote
 
 import pyarrow as pa
 
-from ..errors import InputError
-from .base import Chunk, Piece, Reader, chunk_rows
+from .base import Chunk, ColumnInfo, Piece, Reader, chunk_rows
+from .failures import guarded, truncated
+
+_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
-class ParquetReader(Reader):
-    """Folders named `column=value` below `root` add that column, as Spark and Dask write it."""
+class ArrowSchemaReader(Reader):
+    """A source that describes its columns by an Arrow schema."""
 
-    def __init__(self, path: Path, root: Path | None) -> None:
-        import pyarrow.parquet as pq
-
-        super().__init__(path)
-        schema = pq.read_schema(path)
-        self._stored = schema.names
+    def set_schema(self, schema: pa.Schema) -> None:
+        self.set_columns(schema.names)
         from_pandas = (schema.pandas_metadata or {}).get("columns", [])
-        self.categories = {c["name"] for c in from_pandas if c["pandas_type"] == "categorical"}
-        folders = path.relative_to(root).parts[:-1] if root else ()
-        pairs = [folder.split("=", 1) for folder in folders if "=" in folder]
-        self._from_path = [
-            (unquote(key), None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value))
-            for key, value in pairs
-            if key not in self._stored
-        ]
-        self.set_columns(self._stored + [key for key, _ in self._from_path])
+        categories = {c["field_name"] for c in from_pandas if c["pandas_type"] == "categorical"}
+        for place, column in enumerate(schema):
+            if column.name in categories or pa.types.is_dictionary(column.type):
+                self.info[place] = ColumnInfo(is_category=True)
 
-    def chunks(self, places: list[int]) -> Iterator[Chunk]:
+
+def in_chunks(batches: Iterable[pa.RecordBatch], n_columns: int) -> Iterator[Chunk]:
+    """Cuts large batches. Small ones are left apart, as each may have its own dictionary."""
+    step = chunk_rows(n_columns)
+    for batch in batches:
+        for start in range(0, len(batch), step):
+            yield partial(Piece, pa.table(batch.slice(start, step)))
+
+
+def _each(origin: str, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    with guarded(origin):
+        yield from batches
+
+
+def _know_pandas_types(schema: pa.Schema) -> bool:
+    """Whether the schema must be read again: pandas tells pyarrow of its types on first use."""
+    names = [(column.metadata or {}).get(b"ARROW:extension:name", b"") for column in schema]
+    if not any(name.startswith(b"pandas.") for name in names):
+        return False
+    import pandas as pd
+
+    pa.array(pd.arrays.IntervalArray.from_breaks([0, 1]))
+    return True
+
+
+class ParquetReader(ArrowSchemaReader):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with self._open() as file:
+            schema = file.schema_arrow
+        if _know_pandas_types(schema):
+            with self._open() as file:
+                schema = file.schema_arrow
+        self.set_schema(schema)
+        self._stored = schema.names
+        spark = json.loads((schema.metadata or {}).get(_SPARK_SCHEMA, "{}")).get("fields", [])
+        self._spark_types = {column["name"]: str(column["type"]) for column in spark}
+
+    def _open(self) -> "pa.parquet.ParquetFile":
         import pyarrow.parquet as pq
 
-        count = len(self._stored)
-        names = [self._stored[place] for place in places if place < count]
-        constants = [self._from_path[place - count] for place in places if place >= count]
-        # Small buffers keep a large row group from being loaded whole.
-        with pq.ParquetFile(self.name, pre_buffer=False, buffer_size=2**16) as file:
-            for batch in file.iter_batches(chunk_rows(len(places)), columns=names):
-                table = pa.table(batch).select(names)
-                for key, value in constants:
-                    column = pa.repeat(pa.scalar(value, pa.string()), len(table))
-                    table = table.append_column(key, column)
-                yield partial(Piece, table)
-
-
-class FrameReader(Reader):
-    def __init__(self, frame: Any) -> None:
-        super().__init__("the data frame")
-        if not hasattr(frame, "iloc") or not hasattr(frame, "columns"):
-            raise InputError(
-                f"Give a pandas frame, a Dask frame or a path, not a {type(frame).__name__}."
+        with guarded(self.name, UnicodeDecodeError):
+            return pq.ParquetFile(
+                self.name,
+                # Small buffers keep a large row group from being loaded whole.
+                pre_buffer=False,
+                buffer_size=2**16,
+                # In nanoseconds, Spark's timestamp for 9999-12-31 would wrap round to 1816.
+                coerce_int96_timestamp_unit="us",
             )
-        self._frame = frame
-        self.set_columns(list(frame.columns))
-        kinds = zip(self.columns, frame.dtypes, strict=True)
-        self.categories = {name for name, kind in kinds if str(kind) == "category"}
 
     def chunks(self, places: list[int]) -> Iterator[Chunk]:
-        frame, step = self._frame.iloc[:, places], chunk_rows(len(places))
-        is_dask = hasattr(frame, "npartitions")
-        for part in (p.compute() for p in frame.partitions) if is_dask else [frame]:
-            for start in range(0, len(part), step):
-                yield partial(_from_frame, part.iloc[start : start + step])
+        names = [self._stored[place] for place in places]
+        with self._open() as file:
+            for batch in _each(self.name, file.iter_batches(chunk_rows(len(names)), columns=names)):
+                columns = [self._typed(name, batch.column(name)) for name in names]
+                yield partial(Piece, pa.table(columns, names=names))
+
+    def _typed(self, name: str, column: pa.Array) -> pa.Array:
+        """Spark stores an interval as a bare count of microseconds or of months."""
+        kind = self._spark_types.get(name, "")
+        if kind.startswith(("interval year", "interval month")):
+            spans = [None if months is None else (months, 0, 0) for months in column.to_pylist()]
+            return pa.array(spans, pa.month_day_nano_interval())
+        return column.cast(pa.duration("us")) if kind.startswith("interval ") else column
 
 
-def _from_frame(frame: Any) -> Piece:
-    columns = [to_arrow(column) for _, column in frame.items()]
-    return Piece(pa.table(columns, names=[str(index) for index in range(len(columns))]))
+class ArrowReader(ArrowSchemaReader):
+    """Feather of either version, and Arrow's file and stream formats."""
 
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with path.open("rb") as file:
+            self._magic = file.read(4)
+            file.seek(max(0, path.stat().st_size - len(_END_OF_STREAM)))
+            # A stream that is cut between two batches would read as if it were whole.
+            if self._magic == b"\xff" * 4 and file.read() != _END_OF_STREAM:
+                raise truncated(path, "it lacks the mark that ends an Arrow stream")
+        schema = self._schema()
+        self.set_schema(self._schema() if _know_pandas_types(schema) else schema)
 
-def to_arrow(values: Any) -> pa.Array:
-    """A column of mixed Python objects becomes text, and is then judged as text is."""
-    try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        return pa.array([cell_text(value) for value in values], pa.string())
+    def _schema(self) -> pa.Schema:
+        with guarded(self.name, UnicodeDecodeError), pa.OSFile(self.name) as file:
+            if self._magic == b"FEA1":
+                return self._old_feather(None).schema
+            opened = pa.ipc.open_file if self._magic == b"ARRO" else pa.ipc.open_stream
+            return opened(file).schema
 
+    def _old_feather(self, places: list[int] | None) -> pa.Table:
+        from pyarrow import feather
 
-def cell_text(value: Any) -> str:
-    if value is None or str(value) in ("nan", "<NA>", "NaT"):
-        return ""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e18:
-        return str(int(value))
-    return str(value)
+        return feather.read_table(self.name, places)
+
+    def _batches(self, places: list[int]) -> Iterator[pa.RecordBatch]:
+        if self._magic == b"FEA1":
+            yield from self._old_feather(places).to_batches()
+            return
+        options = pa.ipc.IpcReadOptions(included_fields=places)
+        with pa.OSFile(self.name) as file:
+            if self._magic == b"ARRO":
+                reader = pa.ipc.open_file(file, options=options)
+                batches = map(reader.get_batch, range(reader.num_record_batches))
+            else:
+                batches = pa.ipc.open_stream(file, options=options)
+            for batch in batches:
+                batch.validate(full=True)  # The format has no checksum, and offsets may be wild.
+                yield batch
+
+    def chunks(self, places: list[int]) -> Iterator[Chunk]:
+        return in_chunks(_each(self.name, self._batches(places)), len(places))

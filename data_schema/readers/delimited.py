@@ -15,11 +15,27 @@ import pyarrow.csv as arrow_csv
 from ..errors import InputError
 from ..limits import MAX_LINE_BYTES
 from . import text_blocks
-from .base import HEADER_SEARCH_ROWS, Chunk, Piece, Reader, ReadOptions, find_header
+from .base import (
+    HEADER_SEARCH_ROWS,
+    NO_HEADER,
+    Chunk,
+    Piece,
+    RaggedRow,
+    Reader,
+    ReadOptions,
+    find_header,
+    header_advice,
+    is_summary_row,
+)
+from .encodings import decode, western_notice
+from .failures import guarded
 
 _DELIMITERS = ",\t;| "
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
+_USUAL_DECIMAL_MARK = {",": ".", ";": ","}
+# Enough of a block's end for its last row, and for the empty ones that a spreadsheet adds.
+_TAIL_BYTES = 2**14
 
 
 class _Layout(NamedTuple):
@@ -34,7 +50,7 @@ class DelimitedReader(Reader):
         super().__init__(path)
         self._path, self._encoding = path, options.encoding
         raw_lines = self._first_lines()
-        lines = [text_blocks.decode(line)[0] for line in raw_lines]
+        lines = [decode(line)[0] for line in raw_lines]
         dictionary = _dictionary_names(path)
         self._quoting = dictionary is None
         if dictionary is None:
@@ -45,9 +61,41 @@ class DelimitedReader(Reader):
                 layout = layout._replace(header_lines=1)
         self._delimiter = layout.delimiter
         self._skip = sum(len(line) for line in raw_lines[: layout.header_lines])
-        self.prefers_decimal_comma = layout.delimiter == ";"
+        self._has_content = re.compile(rb'[^\s"%s]' % re.escape(layout.delimiter.encode()))
+        self._header_lines = layout.header_lines
+        self.usual_decimal_mark = _USUAL_DECIMAL_MARK.get(layout.delimiter)
+        if dictionary is None:
+            self.header_advice = header_advice(layout.names, layout.hits)
         body = self._split(lines[layout.header_lines :], layout.delimiter)
-        self.set_columns(_fit_to_rows(layout.names, [row for row, _ in body], self._quoting))
+        rows = [row for row, _ in body if any(cell.strip() for cell in row)]
+        if layout.delimiter == " " and layout.hits:
+            self._refuse_aligned(layout.names, rows)
+        self.set_columns(self._fit_to_rows(layout.names, rows))
+
+    def _refuse_aligned(self, names: list[str], rows: list[list[str]]) -> None:
+        padded = any("" in row for row in (names, *rows))
+        if padded and (names.count("") > 1 or len({len(row) for row in rows}) > 1):
+            raise InputError(
+                f"{self.name} has fixed-width columns, aligned with spaces, in which an empty "
+                "cell cannot be told from padding. Export it with commas or tabs."
+            )
+
+    def _fit_to_rows(self, names: list[str], rows: list[list[str]]) -> list[str]:
+        """Allow for rows that all end in a delimiter, or start with R's unnamed row names."""
+        if rows and all(len(row) == len(names) + 1 for row in rows):
+            firsts = [row[0].strip() for row in rows]
+            if not any(row[-1].strip() for row in rows):
+                return [*names, ""]
+            if self._quoting and all(firsts) and len(set(firsts)) == len(rows):
+                if firsts != [str(number + 1) for number in range(len(rows))]:
+                    self.notices.add(
+                        f"The header of {self.name} is one name short, so the first field of "
+                        "each row was taken for R's row names and left out."
+                    )
+                return ["", *names]
+        if rows and not names[-1].strip() and all(len(row) == len(names) - 1 for row in rows):
+            return names[:-1]
+        return names
 
     def _first_lines(self) -> list[bytes]:
         start = b""
@@ -62,8 +110,9 @@ class DelimitedReader(Reader):
                 break
         if b"\0" in start[:4096]:
             raise InputError(
-                f"{self.name} is not a text file. Give it the extension of its format: "
-                ".parquet, .sas7bdat, .xpt, .dta, .sav or .xlsx."
+                f"{self.name} is not a text file. Unpack it if it is compressed, and give it the "
+                "extension of its format: .parquet, .feather, .sas7bdat, .xpt, .dta, .sav, .rds "
+                "or .xlsx."
             )
         return [match[0] for match in islice(_LINE.finditer(start), HEADER_SEARCH_ROWS)]
 
@@ -94,12 +143,22 @@ class DelimitedReader(Reader):
                 rank = (hits, len(names) > 1, delimiter != " ", alike, len(names))
                 layouts.append((rank, _Layout(hits, delimiter, names, skipped + end)))
         if not layouts:
-            raise InputError(f"{self.name} is empty, or has no header line. Check the export.")
+            raise InputError(f"{self.name} is empty, or starts with empty lines.{NO_HEADER}")
         return max(layouts, key=lambda ranked: ranked[0])[1]
 
     def chunks(self, places: list[int]) -> Iterator[Chunk]:
-        blocks = text_blocks.record_blocks(self._body(), self._delimiter, self._quoting, self.name)
-        return (partial(self._parse, block, places) for block in blocks)
+        blocks = text_blocks.record_blocks(
+            self._body(), self._delimiter, self._quoting, self.name, self._header_lines
+        )
+        # A row of totals is the last that holds anything, so blocks wait for one that does.
+        waiting: list[bytes] = []
+        for block in blocks:
+            if waiting and self._has_content.search(block):
+                yield from (partial(self._parse, held, places) for held in waiting)
+                waiting = []
+            waiting.append(block)
+        for place, block in enumerate(waiting):
+            yield partial(self._parse, block, places, is_last=place == 0)
 
     def _body(self) -> Iterator[bytes]:
         skip = self._skip
@@ -107,26 +166,37 @@ class DelimitedReader(Reader):
             yield block[skip:]
             skip = max(0, skip - len(block))
 
-    def _parse(self, block: bytes, places: list[int]) -> Piece:
+    def _parse(self, block: bytes, places: list[int], is_last: bool = False) -> Piece:
         if not block.isascii():
-            text, western = text_blocks.decode(block)
+            text, western = decode(block)
             if western:
                 block = text.encode()
-                self.notices.add(
-                    f"{self.name} is not UTF-8 and was read as Latin-1 (Windows-1252). "
-                    "If names look wrong, give --encoding."
-                )
+                self.notices.add(western_notice(self.name))
         if self._quoting and self._delimiter != " " and b'"' in block:
             block = self._unpad_quotes(block)
-        skipped = [0, 0]
+        piece = self._read(block, places)
+        if is_last and not piece.ragged and self._may_end_in_totals(block):
+            return piece._replace(total_row=self._find_total_row(block))
+        return piece
 
-        def tally(row: Any) -> str:
-            skipped[bool(row.text.replace(self._delimiter, "").strip())] += 1
+    def _read(self, block: bytes, places: list[int]) -> Piece:
+        ragged: list[RaggedRow] = []
+        blank_lines = 0
+        # Only a file's last line can lack a line break, and it is a block of its own.
+        is_unfinished = not block.endswith((b"\n", b"\r"))
+
+        def set_aside(row: Any) -> str:
+            nonlocal blank_lines
+            if row.text.replace(self._delimiter, "").strip():
+                is_cut = is_unfinished and row.actual_columns < row.expected_columns
+                fault = "note" if row.actual_columns == 1 else "cut" if is_cut else "ragged"
+                ragged.append(RaggedRow(row.number - 1 - blank_lines, fault))
+            else:
+                blank_lines += 1
             return "skip"
 
         wanted = [str(place) for place in places]
-        table = arrow_csv.read_csv(
-            pa.BufferReader(block),
+        options = (
             arrow_csv.ReadOptions(
                 use_threads=False,
                 block_size=len(block) + 1,
@@ -136,8 +206,9 @@ class DelimitedReader(Reader):
                 delimiter=self._delimiter,
                 quote_char='"' if self._quoting else False,
                 newlines_in_values=True,
-                ignore_empty_lines=True,
-                invalid_row_handler=tally,
+                # With one column, an empty line is a patient whose value is missing.
+                ignore_empty_lines=len(self.columns) > 1,
+                invalid_row_handler=set_aside,
             ),
             arrow_csv.ConvertOptions(
                 include_columns=wanted,
@@ -145,7 +216,25 @@ class DelimitedReader(Reader):
                 check_utf8=False,
             ),
         )
-        return Piece(table, empty_rows=skipped[0], ragged_rows=skipped[1])
+        with guarded(self.name):
+            table = arrow_csv.read_csv(pa.BufferReader(block), *options)
+        return Piece(table, blank_lines=blank_lines, ragged=ragged)
+
+    def _may_end_in_totals(self, block: bytes) -> bool:
+        """A look at the last line, which spares reading every column of the block."""
+        tail = block.rstrip(b' \t\r\n"' + self._delimiter.encode())[-_TAIL_BYTES:].splitlines()
+        cells = tail[-1].decode(errors="ignore").replace('"', "") if tail else ""
+        return is_summary_row(cells.split(self._delimiter), lambda place: ())
+
+    def _find_total_row(self, block: bytes) -> int | None:
+        table = self._read(block, list(range(len(self.columns)))).table
+        for row in reversed(range(len(table))):
+            cells = [column[row].as_py() for column in table.columns]
+            if any(cell.strip() for cell in cells):
+                above = table[:row]
+                is_total = is_summary_row(cells, lambda place: above[place].to_pylist())  # noqa: B023
+                return row if is_total else None
+        return None
 
     def _unpad_quotes(self, block: bytes) -> bytes:
         """Read `a, "b"` as `a,"b"`: the parser would keep such quotes as part of the value."""
@@ -154,19 +243,6 @@ class DelimitedReader(Reader):
             return block
         field = rb'(?:^|(?<=[\r\n%s])) *("(?:[^"]|"")*+")' % re.escape(delimiter)
         return re.sub(field, rb"\1", block)
-
-
-def _fit_to_rows(names: list[str], rows: list[list[str]], has_header: bool) -> list[str]:
-    """Allow for rows that all end in a delimiter, or start with R's unnamed row names."""
-    rows = [row for row in rows if any(cell.strip() for cell in row)]
-    if rows and all(len(row) == len(names) + 1 for row in rows):
-        if not any(row[-1].strip() for row in rows):
-            return [*names, ""]
-        if has_header and [row[0] for row in rows] == [str(n + 1) for n in range(len(rows))]:
-            return ["", *names]
-    if rows and not names[-1].strip() and all(len(row) == len(names) - 1 for row in rows):
-        return names[:-1]
-    return names
 
 
 class _TableRows(HTMLParser):
@@ -201,7 +277,7 @@ def _dictionary_names(path: Path) -> list[str] | None:
     if not beside:
         return None
     parser = _TableRows()
-    parser.feed(text_blocks.decode(b"".join(text_blocks.raw_blocks(beside[0], None, 2**20)))[0])
+    parser.feed(decode(b"".join(text_blocks.raw_blocks(beside[0], None, 2**20)))[0])
     rows = [[cell.strip() for cell in row] for row in parser.rows]
     for index, row in enumerate(rows):
         if "LABEL" in (heading := [cell.upper() for cell in row]):

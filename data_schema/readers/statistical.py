@@ -1,102 +1,192 @@
-"""SAS, Stata, SPSS and Excel files."""
+"""SAS, Stata and SPSS files."""
 
+import codecs
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
+import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError, listed, suggestion
-from .base import HEADER_SEARCH_ROWS, Chunk, Piece, Reader, ReadOptions, chunk_rows, find_header
-from .columnar import cell_text, to_arrow
+from ..errors import InputError
+from ..parsing.columns import cell_text
+from . import transport
+from .base import Chunk, ColumnInfo, Piece, Reader, ReadOptions, chunk_rows, numbered
+from .display_formats import counts_seconds, describe_format
+from .encodings import codec_name, decode, western_notice
+from .failures import guarded, truncated
 
 STATISTICAL_SUFFIXES = {
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-    ".dta": "read_dta",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
+    ".sas7bdat": ("SAS", "read_sas7bdat"),
+    ".xpt": ("SAS", "read_xport"),
+    ".dta": ("Stata", "read_dta"),
+    ".sav": ("SPSS", "read_sav"),
+    ".zsav": ("SPSS", "read_sav"),
 }
+_TYPES = {"string": pa.string(), "float": pa.float32(), "double": pa.float64()}
+# Under this name the library hands over a text's bytes, one to a character.
+_BYTES = "ISO-8859-1"
+# The library's converter holds back the last letter of these, and starts the next cell with it.
+_HELD_BACK = ("1255", "1258")
+_GUESS = "UTF-8, or else Windows-1252"
+
+
+class _BadText(Exception):
+    """The library could not decode a text as the file declares it."""
 
 
 class StatisticalReader(Reader):
-    """Values are read as stored: value labels are not applied, special missings are missing."""
+    """Special missing values are missing. Formats and labels are passed on as `info`."""
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         import pyreadstat
 
         super().__init__(path)
-        function = getattr(pyreadstat, STATISTICAL_SUFFIXES[path.suffix.lower()])
-        self._read = partial(function, str(path), encoding=options.encoding, output_format="dict")
-        _, self._meta = self._read(metadataonly=True)
-        self.set_columns(self._meta.column_names)
-        if path.suffix.lower() == ".xpt" and path.stat().st_size % 80:
-            raise EOFError  # A transport file holds no row count, but is whole 80-byte records.
+        self._package, function = STATISTICAL_SUFFIXES[path.suffix.lower()]
+        self._function = getattr(pyreadstat, function)
+        self._codec = options.encoding and codec_name(options.encoding)
+        """How we decode the text. None leaves it to the library, as the file declares it."""
+        if function == "read_xport":
+            transport.refuse_other_kinds(path)
+        self._meta = self._read_metadata()
+        names = self._meta.column_names
+        if function == "read_xport":
+            transport.require_whole(path, sum(self._meta.variable_storage_width.values()))
+        self.set_columns([self._text(name) for name in names])
+        catalog = self._read_catalog(path) if self._package == "SAS" else {}
+        self.info = {place: self._describe(name, catalog) for place, name in enumerate(names)}
+
+    def _call(self, function: Any, path: str, **arguments: Any) -> tuple[Any, Any]:
+        import pyreadstat
+
+        # Stata's long strings are never converted, so UTF-8 is best left to the library.
+        encoding = self._codec and ("UTF-8" if self._codec.startswith("utf-8") else _BYTES)
+        with guarded(path, pyreadstat.ReadstatError, pyreadstat.PyreadstatError):
+            try:
+                return function(path, encoding=encoding, output_format="dict", **arguments)
+            except UnicodeDecodeError:
+                raise _BadText from None
+            except pyreadstat.ReadstatError as error:
+                if "byte sequence" in str(error) or "character set" in str(error):
+                    raise _BadText from None
+                raise
+
+    def _read(self, **arguments: Any) -> tuple[Any, Any]:
+        return self._call(self._function, self.name, disable_datetime_conversion=True, **arguments)
+
+    def _read_metadata(self) -> Any:
+        try:
+            meta = self._read(metadataonly=True)[1]
+        except _BadText:
+            self._guess_encoding()
+            return self._read_metadata()
+        if not self._codec and (meta.file_encoding or "").endswith(_HELD_BACK):
+            self._codec = codec_name(meta.file_encoding)
+            return self._read_metadata()
+        return meta
+
+    def _guess_encoding(self) -> None:
+        if self._codec:
+            raise self._undecodable()
+        self._codec = _GUESS
+
+    def _undecodable(self) -> InputError:
+        return InputError(
+            f"Cannot decode {self.name} as {self._codec}. Give its encoding with --encoding."
+        )
+
+    def _text(self, text: str) -> str:
+        if not self._codec or self._codec.startswith("utf-8") or text.isascii():
+            return text
+        try:
+            raw = text.encode(_BYTES)
+        except UnicodeEncodeError:  # One of Stata's long strings, which is decoded already.
+            return text
+        if self._codec == _GUESS:
+            text, western = decode(raw)
+            if western:
+                self.notices.add(western_notice(self.name))
+            return text
+        try:
+            # A field may end in the middle of a character, which this way is dropped.
+            return codecs.getincrementaldecoder(self._codec)().decode(raw)
+        except UnicodeDecodeError:
+            raise self._undecodable() from None
+
+    def _read_catalog(self, path: Path) -> dict[str, dict[Any, str]]:
+        """SAS keeps value labels in a catalog, by the name of their format."""
+        import pyreadstat
+
+        beside = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
+        if (catalog := next((file for file in beside if file.is_file()), None)) is None:
+            return {}
+        try:
+            labels = self._call(pyreadstat.read_sas7bcat, str(catalog))[1].value_labels
+        except (InputError, _BadText):
+            self.notices.add(f"Cannot read the catalog {catalog}, so its labels were not used.")
+            return {}
+        return {name.upper(): codes for name, codes in labels.items()}
+
+    def _describe(self, name: str, catalog: dict[str, dict[Any, str]]) -> ColumnInfo:
+        form, is_text = self._format(name), self._type(name) == pa.string()
+        labels = self._meta.variable_value_labels.get(name) or catalog.get(
+            form.upper().rstrip("0123456789."), {}
+        )
+        texts = {
+            self._tidy(cell_text(code)): self._tidy(label)
+            for code, label in labels.items()
+            if isinstance(code, str) == is_text  # Others label special missing values.
+        }
+        title = self._meta.column_names_to_labels.get(name)
+        return replace(
+            ColumnInfo() if is_text else describe_format(self._package, form),
+            title=title and self._tidy(title),
+            labels={code: label for code, label in texts.items() if code and label},
+        )
+
+    def _tidy(self, text: str) -> str:
+        return normalize("NFC", self._text(text)).strip()
+
+    def _format(self, name: str) -> str:
+        return self._meta.original_variable_types.get(name) or ""
+
+    def _type(self, name: str) -> pa.DataType:
+        return _TYPES.get(self._meta.readstat_variable_types[name], pa.int64())
 
     def chunks(self, places: list[int]) -> Iterator[Chunk]:
-        names = [self._meta.column_names[place] for place in places]
         # Each call skips the rows before it anew, so calls are few and large.
-        step, done = 2 * chunk_rows(len(names)), 0
-        while self._meta.number_rows is None or done < self._meta.number_rows:
-            columns = self._block(names, done, step)
-            table = pa.table([to_arrow(columns[name]) for name in names], names=names)
+        step, done, total = 2 * chunk_rows(len(places)), 0, self._meta.number_rows
+        while total is None or done < total:
+            table = self._block(places, done, step)
             done += len(table)
             yield partial(Piece, table)
             if len(table) < step:
                 break
-        if done < (self._meta.number_rows or 0):
-            raise EOFError
+        if done < (total or 0):
+            raise truncated(self.name, f"it ends after data row {done:,} of {total:,}")
 
-    def _block(self, names: list[str], offset: int, limit: int) -> Any:
-        window = {"usecols": names, "row_offset": offset, "row_limit": limit}
+    def _block(self, places: list[int], offset: int, limit: int) -> pa.Table:
+        names = [self._meta.column_names[place] for place in places]
         try:
-            return self._read(**window)[0]
-        except UnicodeDecodeError:
-            if self._read.keywords["encoding"]:
-                raise
-        self.notices.add(f"{self.name} is not UTF-8 and was read as Windows-1252 (--encoding).")
-        return self._read(**window, encoding="WINDOWS-1252")[0]
+            columns = self._read(usecols=names, row_offset=offset, row_limit=limit)[0]
+        except _BadText:
+            self._guess_encoding()
+            self._meta = self._read_metadata()
+            return self._block(places, offset, limit)
+        return numbered([self._column(name, columns[name]) for name in names])
 
-
-class ExcelReader(Reader):
-    """Cells become text, so a sheet is judged as the same table saved as CSV would be."""
-
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        from python_calamine import CalamineWorkbook
-
-        super().__init__(path)
-        book = CalamineWorkbook.from_path(str(path))
-        if options.sheet is not None and options.sheet not in book.sheet_names:
-            hint = suggestion(options.sheet, book.sheet_names)
-            raise InputError(
-                f"{path} has no sheet {options.sheet!r}.{hint} It has {listed(book.sheet_names)}."
-            )
-        found = []
-        for name in [options.sheet] if options.sheet is not None else book.sheet_names:
-            sheet = book.get_sheet_by_name(name)
-            top = list(islice(_rows(sheet), HEADER_SEARCH_ROWS)) if sheet.height else []
-            header, hits = find_header(top, options.expected)
-            if header >= 0:
-                found.append((hits, name, sheet, header, top[header]))
-        best = [entry for entry in found if entry[0] == max(hits for hits, *_ in found)]
-        if not best:
-            raise InputError(f"{path} is empty. Check the export.")
-        if len(best) > 1:
-            names = listed(entry[1] for entry in best)
-            raise InputError(f"{path} has several sheets of data: {names}. Choose with --sheet.")
-        _, _, self._sheet, self._header, columns = best[0]
-        self.set_columns(columns)
-
-    def chunks(self, places: list[int]) -> Iterator[Chunk]:
-        rows = islice(_rows(self._sheet), self._header + 1, None)
-        for first in rows:
-            block = chain([first], islice(rows, chunk_rows(len(self.columns))))
-            columns = zip(*([row[place] for place in places] for row in block), strict=True)
-            arrays = [pa.array(column, pa.string()) for column in columns]
-            yield partial(Piece, pa.table(arrays, names=[str(place) for place in places]))
-
-
-def _rows(sheet: Any) -> Iterator[list[str]]:
-    return ([cell_text(cell) for cell in row] for row in sheet.iter_rows())
+    def _column(self, name: str, values: Any) -> pa.Array:
+        column = pa.array(values, self._type(name), from_pandas=True)
+        if column.type == pa.string():
+            if not self._codec:
+                return column
+            encoded = column.dictionary_encode()
+            texts = [self._text(text) for text in encoded.dictionary.to_pylist()]
+            return pa.array(texts, pa.string()).take(encoded.indices)
+        if counts_seconds(self._package, self._format(name)):
+            ticks = np.rint(column.to_numpy(zero_copy_only=False) * 1e6)
+            return pa.array(ticks, from_pandas=True).cast("int64", safe=False).cast("duration[us]")
+        return column

@@ -1,0 +1,222 @@
+"""Excel and OpenDocument workbooks.
+
+calamine is fast and reads every kind, but shows an error cell as empty and knows no percent format.
+So an .xlsx that has such cells is read by openpyxl, and the other kinds get a warning.
+"""
+
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime, time
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import InputError, listed, suggestion
+from ..parsing.columns import Percentage, cell_text, from_cells
+from ..parsing.dates import day_number
+from .base import (
+    HEADER_SEARCH_ROWS,
+    Chunk,
+    ColumnInfo,
+    Piece,
+    Reader,
+    ReadOptions,
+    chunk_rows,
+    find_header,
+    header_advice,
+    is_summary_row,
+    numbered,
+)
+from .failures import guarded, password_protected
+
+EXCEL_SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
+_ORIGIN_1900, _ORIGIN_1904 = day_number(date(1899, 12, 30)), day_number(date(1904, 1, 1))
+# Styles 9 and 10 are Excel's own percent formats.
+_TELLING_FORMAT = rb'<(?:\w+:)?xf [^>]*numFmtId="(?:9|10)"|formatCode="(?:[^"]*%[^"]*|00+)"'
+_ERROR_CELL = rb' t="e"'
+_UNSAVED_FORMULA = rb"</f>(?:<v ?/>|<v></v>)?</c>"
+_TEXT_FORMULA = rb' t="str"[^>]*><f[^>]*>[^<]*' + _UNSAVED_FORMULA
+_ODS_LOSSES = rb'value-type="(?:percentage|error)"|>#(?:VALUE!|REF!|DIV/0!|NUM!|NAME\?|NULL!)<'
+_LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
+
+Row = Sequence[Any]
+
+
+class _Sheet(NamedTuple):
+    name: str
+    header: int
+    hits: int
+    names: list[str]
+
+
+class ExcelReader(Reader):
+    """A sheet does not stream: it is loaded whole."""
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        super().__init__(path)
+        self._path, self._digits = path, dict[int, int]()
+        book = self._open_book()
+        if options.sheet is not None and options.sheet not in book.sheet_names:
+            hint = suggestion(options.sheet, book.sheet_names)
+            raise InputError(
+                f"{path} has no sheet {options.sheet!r}.{hint} It has {listed(book.sheet_names)}."
+            )
+        name = options.sheet if options.sheet is not None else self._choose(book, options)
+        needs_formats, origin = self._inspect()
+        rows = _without_margins(
+            list(self._formatted_rows(name) if needs_formats else self._plain_rows(book, name))
+        )
+        if (sheet := _find_table(name, rows, options)) is None:
+            raise InputError(f"The sheet {name!r} of {path} is empty. Check the export.")
+        self._rows = rows[sheet.header + 1 :]
+        self.set_columns(sheet.names)
+        self.header_advice = header_advice(sheet.names, sheet.hits)
+        for place in range(len(self.columns)):
+            self.info[place] = ColumnInfo(digits=self._digits.get(place, 0), serial_origin=origin)
+
+    def _open_book(self) -> Any:
+        from python_calamine import CalamineError, CalamineWorkbook, PasswordError
+
+        with guarded(self.name, CalamineError):
+            try:
+                return CalamineWorkbook.from_path(self.name)
+            except PasswordError:
+                raise password_protected(self.name) from None
+
+    def _choose(self, book: Any, options: ReadOptions) -> str:
+        """The sheet whose header has most of the study's columns."""
+        if len(book.sheet_names) == 1:
+            return book.sheet_names[0]
+        found = []
+        for name in book.sheet_names:
+            filled = (row for row in self._plain_rows(book, name) if _is_filled(row))
+            if sheet := _find_table(name, list(islice(filled, HEADER_SEARCH_ROWS)), options):
+                found.append(sheet)
+        best = [sheet.name for sheet in found if sheet.hits == max(other.hits for other in found)]
+        if not best:
+            raise InputError(f"{self.name} is empty. Check the export.")
+        if len(best) > 1:
+            raise InputError(
+                f"{self.name} has several sheets of data: {listed(best)}. Choose with --sheet."
+            )
+        if others := [sheet.name for sheet in found if sheet.name != best[0]]:
+            self.notices.add(
+                f"Only the sheet {best[0]!r} of {self.name} was read, and not {listed(others)}. "
+                "--sheet chooses one."
+            )
+        return best[0]
+
+    def _inspect(self) -> tuple[bool, float | None]:
+        """(whether cells have formats or errors that matter, the origin of serial dates)."""
+        names = self._members()
+        if "xl/workbook.xml" not in names:
+            if "content.xml" not in names or self._count(["content.xml"], _ODS_LOSSES):
+                self.notices.add(
+                    f"In a workbook of the kind of {self.name}, error cells such as #VALUE! are "
+                    "read as empty, and 85% as 0.85. If the sheet has any, save it as .xlsx."
+                )
+            return False, None
+        sheets = [name for name in names if name.startswith("xl/worksheets/")]
+        errors, unsaved, empty_texts = (
+            self._count(sheets, sign) for sign in (_ERROR_CELL, _UNSAVED_FORMULA, _TEXT_FORMULA)
+        )
+        if unsaved > empty_texts:
+            self.notices.add(
+                f"{self.name} has formulas whose results were never saved, and those cells were "
+                "read as empty. Open it in Excel and save it."
+            )
+        formats = self._count(list({"xl/styles.xml"} & set(names)), _TELLING_FORMAT)
+        is_1904 = self._count(["xl/workbook.xml"], rb'date1904="(?:1|true)"')
+        return bool(errors or formats), _ORIGIN_1904 if is_1904 else _ORIGIN_1900
+
+    def _members(self) -> list[str]:
+        if not zipfile.is_zipfile(self._path):
+            return []
+        with guarded(self.name), zipfile.ZipFile(self._path) as archive:
+            return archive.namelist()
+
+    def _count(self, members: list[str], pattern: bytes) -> int:
+        with guarded(self.name), zipfile.ZipFile(self._path) as archive:
+            return sum(len(re.findall(pattern, archive.read(member))) for member in members)
+
+    def _plain_rows(self, book: Any, name: str) -> Iterator[Row]:
+        from python_calamine import CalamineError
+
+        with guarded(self.name, CalamineError):
+            sheet = book.get_sheet_by_name(name)
+            yield from sheet.iter_rows() if sheet.height else ()
+
+    def _formatted_rows(self, name: str) -> Iterator[Row]:
+        import openpyxl
+
+        # openpyxl warns of each feature that it would not save, and has no error class of its own.
+        with warnings.catch_warnings(), self._path.open("rb") as file:
+            warnings.simplefilter("ignore")
+            with guarded(self.name, Exception):
+                sheet = openpyxl.load_workbook(file, read_only=True, data_only=True)[name]
+                sheet.reset_dimensions()  # Some programs declare a range that is too small.
+                rows = sheet.iter_rows()
+            while True:
+                with guarded(self.name, Exception):
+                    if (cells := next(rows, None)) is None:
+                        return
+                    formatted = [(cell.value, cell.number_format) for cell in cells]
+                yield [self._shown(place, *cell) for place, cell in enumerate(formatted)]
+
+    def _shown(self, place: int, value: Any, form: str | None) -> Any:
+        if type(value) not in (int, float) or not form:
+            return value
+        if "%" in form and "%" in _LITERAL_IN_FORMAT.sub("", form):
+            return Percentage(value)
+        if len(form) > 1 and not form.strip("0"):
+            self._digits[place] = len(form)
+        return value
+
+    def chunks(self, places: list[int]) -> Iterator[Chunk]:
+        rows, step = self._rows, chunk_rows(len(places))
+        ends_in_totals = bool(rows) and is_summary_row(
+            [cell_text(cell) for cell in rows[-1]],
+            lambda place: (cell_text(row[place]) for row in rows[:-1]),
+        )
+        for start in range(0, len(rows), step):
+            block = rows[start : start + step]
+            is_last = start + step >= len(rows)
+            yield partial(_piece, block, places, ends_in_totals and is_last)
+
+
+def _is_filled(row: Row) -> bool:
+    return any(cell is not None and cell != "" for cell in row)
+
+
+def _without_margins(rows: list[Row]) -> list[Row]:
+    """Rows of one width, from the first that holds anything to the last."""
+    first = next((place for place, row in enumerate(rows) if _is_filled(row)), len(rows))
+    while len(rows) > first and not _is_filled(rows[-1]):
+        rows.pop()
+    width = max(map(len, rows), default=0)
+    return [r if len(r) == width else [*r, *[None] * (width - len(r))] for r in rows[first:]]
+
+
+def _find_table(name: str, rows: list[Row], options: ReadOptions) -> _Sheet | None:
+    top = [[cell_text(cell) for cell in row] for row in rows[:HEADER_SEARCH_ROWS]]
+    header, hits = find_header(top, options.expected)
+    return _Sheet(name, header, hits, top[header]) if header >= 0 else None
+
+
+def _piece(rows: list[Row], places: list[int], ends_in_totals: bool) -> Piece:
+    columns = [from_cells([_plain(row[place]) for row in rows]) for place in places]
+    return Piece(numbered(columns), total_row=len(rows) - 1 if ends_in_totals else None)
+
+
+def _plain(cell: Any) -> Any:
+    """The two libraries type some cells differently."""
+    if type(cell) is float:
+        return cell
+    if type(cell) is int:
+        return float(cell)
+    if isinstance(cell, datetime) and cell.time() == time():
+        return cell.date()
+    return None if cell == "" else cell

@@ -1,0 +1,92 @@
+"""pandas and Dask frames, and any frame with the Arrow stream interface."""
+
+import weakref
+from collections.abc import Iterator
+from functools import partial
+from tempfile import SpooledTemporaryFile
+from typing import Any
+
+import pyarrow as pa
+
+from ..errors import InputError
+from ..parsing.columns import cell_text, flatten, from_cells, is_mixed
+from .base import Chunk, ColumnInfo, Piece, Reader, chunk_rows, numbered
+from .columnar import ArrowSchemaReader, in_chunks
+
+_NAME = "the data frame"
+_MEMORY_BYTES = 2**28
+
+
+def open_frame(frame: Any) -> Reader:
+    if hasattr(frame, "iloc") and hasattr(frame, "columns"):
+        return PandasReader(frame)
+    if hasattr(frame, "__arrow_c_stream__") and not hasattr(frame, "dtype"):
+        return StreamReader(frame)
+    lazy = " Call its collect() first." if hasattr(type(frame), "collect") else ""
+    raise InputError(
+        "Give a path, a pandas or Dask frame, or a frame with the Arrow stream interface, "
+        f"not a {type(frame).__name__}.{lazy}"
+    )
+
+
+class PandasReader(Reader):
+    def __init__(self, frame: Any) -> None:
+        super().__init__(_NAME)
+        self._frame = frame
+        self.set_columns([cell_text(name) for name in frame.columns])
+        for place, kind in enumerate(frame.dtypes):
+            if str(kind) == "category":
+                self.info[place] = ColumnInfo(is_category=True)
+
+    def chunks(self, places: list[int]) -> Iterator[Chunk]:
+        frame, step = self._frame.iloc[:, places], chunk_rows(len(places))
+        is_dask = hasattr(frame, "npartitions")
+        for part in (p.compute() for p in frame.partitions) if is_dask else [frame]:
+            for start in range(0, len(part), step):
+                yield partial(_from_pandas, part.iloc[start : start + step])
+
+
+def _from_pandas(frame: Any) -> Piece:
+    return Piece(numbered([_to_arrow(column) for _, column in frame.items()]))
+
+
+def _to_arrow(column: Any) -> pa.Array:
+    if str(column.dtype) == "category":
+        codes, values = column.cat.codes.to_numpy(), flatten(_to_arrow(column.cat.categories))
+        return pa.DictionaryArray.from_arrays(
+            pa.array(codes, mask=codes < 0),
+            values.field("text") if is_mixed(values) else values,
+            ordered=bool(column.cat.ordered),
+        )
+    if str(column.dtype).startswith("Sparse"):
+        column = column.sparse.to_dense()
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):  # Python objects of several types.
+        return from_cells(list(column))
+
+
+class StreamReader(ArrowSchemaReader):
+    """A stream may run only once, and a scan may be repeated, so the columns in use are kept.
+
+    They stay in memory up to a limit, then go to a nameless file that no crash can leave behind.
+    """
+
+    def __init__(self, frame: Any) -> None:
+        super().__init__(_NAME)
+        self._stream = pa.RecordBatchReader.from_stream(frame)
+        self.set_schema(self._stream.schema)
+        self._kept = SpooledTemporaryFile(_MEMORY_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._kept.close)
+        self._places: list[int] | None = None
+
+    def chunks(self, places: list[int]) -> Iterator[Chunk]:
+        if self._places is None:
+            schema = pa.schema([self._stream.schema.field(place) for place in places])
+            with pa.ipc.new_stream(self._kept, schema) as writer:
+                for batch in self._stream:
+                    writer.write_batch(batch.select(places))
+            self._places = places
+        assert places == self._places, "a source is always scanned for the same columns"
+        self._kept.seek(0)
+        return in_chunks(pa.ipc.open_stream(self._kept), len(places))

@@ -1,0 +1,141 @@
+"""R's .rds and .RData files, through the optional package rdata. They are loaded whole."""
+
+import os
+import warnings
+import zoneinfo
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError, listed
+from ..parsing.columns import cell_text
+from ..parsing.durations import SECONDS_IN_DAY
+from .base import Chunk, ColumnInfo, Piece, Reader, ReadOptions, chunk_rows, numbered
+from .encodings import codec_name
+from .failures import guarded
+
+R_SUFFIXES = {".rds", ".rda", ".rdata"}
+_CLASSES = ("data.frame", "factor", "Date", "POSIXct", "difftime", "haven_labelled", "labelled")
+_SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+
+
+@dataclass
+class _Classed:
+    """An R object as it is stored. rdata's own conversion would lose dates and labels."""
+
+    values: Any
+    attributes: Mapping[str, Any]
+
+    def is_a(self, name: str) -> bool:
+        return name in self.attributes.get("class", ())
+
+    def text(self, attribute: str) -> str:
+        return str(next(iter(self.attributes.get(attribute, ())), ""))
+
+
+class RReader(Reader):
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        super().__init__(path)
+        frame = self._load(path, options.encoding)
+        self._columns = [
+            column if isinstance(column, _Classed) else _Classed(column, {})
+            for column in frame.values.values()
+        ]
+        names = list(frame.attributes["names"])
+        if len(names) != len(self._columns):
+            raise InputError(f"{path} has two columns of one name. Rename one.")
+        self.set_columns(names)
+        self.info = dict(enumerate(map(_info, self._columns)))
+
+    def _load(self, path: Path, encoding: str | None) -> _Classed:
+        try:
+            import rdata
+        except ImportError:
+            raise InputError(
+                f"{path} is an R file. To read what saveRDS writes, install the extra: "
+                "pip install 'tvcox[rds]'."
+            ) from None
+        given = encoding and codec_name(encoding)
+        # rdata has no error class of its own, and warns of each class that it is not told about.
+        with guarded(f"the R file {path}", Exception), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            content = rdata.read_rds(
+                path, constructor_dict=dict.fromkeys(_CLASSES, _Classed), default_encoding=given
+            )
+        objects = content if isinstance(content, dict) else {"": content}
+        frames = {
+            name: found
+            for name, found in objects.items()
+            if isinstance(found, _Classed) and found.is_a("data.frame") and len(found.values)
+        }
+        if len(frames) != 1:
+            held = f"the data frames {listed(frames)}" if frames else "no data frame"
+            raise InputError(f"{path} holds {held}. Save one data frame with saveRDS in R.")
+        return frames.popitem()[1]
+
+    def chunks(self, places: list[int]) -> Iterator[Chunk]:
+        table = numbered([self._to_arrow(place) for place in places])
+        step = chunk_rows(len(places))
+        return (partial(Piece, table.slice(row, step)) for row in range(0, len(table), step))
+
+    def _to_arrow(self, place: int) -> pa.Array:
+        column = self._columns[place]
+        values = (
+            getattr(column.values, "data", None) if _has_names(column.values) else column.values
+        )
+        if not isinstance(values, np.ndarray) or values.size != len(values):
+            # A matrix such as Surv, or a list. It is refused only if the study uses it.
+            return pa.nulls(self._count_rows(), pa.list_(pa.null()))
+        return _vector(column, values.ravel())
+
+    def _count_rows(self) -> int:
+        return max(len(column.values) for column in self._columns)
+
+
+def _has_names(values: Any) -> bool:
+    """rdata gives a vector with names, or a matrix, as an array of xarray."""
+    return hasattr(values, "coords")
+
+
+def _vector(column: _Classed, values: np.ndarray) -> pa.Array:
+    missing, stored = np.ma.getmaskarray(values), np.ma.getdata(values)
+    if stored.dtype.kind == "f":
+        missing = missing | np.isnan(stored)
+    if column.is_a("factor"):
+        levels = pa.array(list(column.attributes["levels"]), pa.string())
+        # R takes a factor's first level as its reference, whether or not it is ordered.
+        codes = pa.array(np.where(missing, 1, stored) - 1, mask=missing)
+        return pa.DictionaryArray.from_arrays(codes, levels, ordered=True)
+    if column.is_a("POSIXct") or column.is_a("difftime"):
+        seconds = np.where(missing, 0, stored) * float(_SECONDS_IN.get(column.text("units"), 1))
+        far = 4e6 * SECONDS_IN_DAY  # Past the year 9999; R allows an infinite date.
+        ticks = pa.array(np.rint(np.clip(seconds, -far, far) * 1e6).astype(np.int64), mask=missing)
+        if column.is_a("difftime"):
+            return ticks.cast(pa.duration("us"))
+        # Without a zone of its own, R shows a time in the zone of the machine.
+        return ticks.cast(pa.timestamp("us", column.text("tzone") or _local_zone()))
+    return pa.array(stored, mask=missing)
+
+
+def _local_zone() -> str:
+    zone = os.environ.get("TZ", "").lstrip(":") or os.path.realpath("/etc/localtime")
+    name = zone.rpartition("zoneinfo/")[2]
+    return name if name in zoneinfo.available_timezones() else "UTC"
+
+
+def _info(column: _Classed) -> ColumnInfo:
+    labels: Any = column.attributes.get("labels")
+    named = _has_names(labels)
+    pairs = zip(labels.data.tolist(), labels[labels.dims[0]].data, strict=True) if named else ()
+    return ColumnInfo(
+        is_category=column.is_a("factor"),
+        title=column.text("label") or None,
+        labels={cell_text(code): str(label) for code, label in pairs if cell_text(code)},
+        to_days=np.asarray if column.is_a("Date") else None,
+        shows_dates=column.is_a("Date"),
+    )

@@ -1,0 +1,87 @@
+"""Reads data as a fit does, and returns the rows that the model would see."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from support import ROLES
+
+from tvcox.data_schema import coding as fields
+from tvcox.data_schema import verdicts
+from tvcox.data_schema.cohort import Scope
+from tvcox.data_schema.layout import match_columns, read_options
+from tvcox.data_schema.readers import Source
+from tvcox.data_schema.scan import scan
+from tvcox.data_schema.study_file import build_spec
+from tvcox.data_schema.tally import Tally
+
+DATED = {
+    "time": None,
+    "event": None,
+    "follow_up": {"start": "start", "event_dates": ["death"], "censor_dates": ["last"]},
+}
+
+
+class Scanned(NamedTuple):
+    rows: pd.DataFrame
+    """center, time, event, and a column for each term."""
+    notices: str
+    coding: fields.Coding
+    tally: Tally
+
+    @property
+    def terms(self):
+        return list(self.rows.columns[3:])
+
+
+def scanned(data, coding=None, scope=None, **options):
+    spec = build_spec(ROLES | options)
+    source = Source(data, read_options(spec))
+    layout = match_columns(spec, source, coding)
+    found = scan(
+        source, layout, scope or Scope(), lambda chunk: np.stack(chunk.fields)[:, chunk.keep]
+    )
+    tally = found.tally
+    if coding:
+        verdicts.refuse_unknown_levels(tally, coding, "")
+    coding = coding or verdicts.choose_coding(tally, layout)
+    values = np.concatenate(found.kept, axis=1)
+    columns = {
+        "center": [tally.centers[key] for key in values[fields.CENTER]],
+        "time": values[fields.TIME],
+        "event": values[fields.EVENT],
+    }
+    for term, (field, level) in zip(coding.terms, coding.sources(), strict=True):
+        columns[term.name] = values[field] if level < 0 else (values[field] == level) * 1.0
+    notices = "\n".join(source.notices + verdicts.notices(tally, layout))
+    return Scanned(pd.DataFrame(columns), notices, coding, tally)
+
+
+def patients(rows=60, **columns):
+    """A synthetic cohort. Each further column is given as values that repeat."""
+    random = np.random.default_rng(rows)
+    frame = pd.DataFrame(
+        {
+            "center": np.resize(["A", "B", "C", "D", "E"], rows),
+            "time": random.integers(1, 3000, rows),
+            "event": random.integers(0, 2, rows),
+            "age": random.integers(18, 90, rows),
+        }
+    )
+    repeated = {
+        name: pd.Series(values).iloc[np.arange(rows) % len(values)].reset_index(drop=True)
+        for name, values in columns.items()
+    }
+    return frame.assign(**repeated)
+
+
+def dated(frame):
+    """The same patients, with the dates that DATED names in place of time and event."""
+    start = pd.Timestamp("1958-01-13") + pd.to_timedelta(frame.index * 331, "D")
+    last = start + pd.to_timedelta(frame.time, "D")
+    dates = {"start": start, "last": last, "death": last.where(frame.event == 1)}
+    return frame.drop(columns=["time", "event"]).assign(**dates)
+
+
+def assert_same_rows(found, expected):
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_exact=True)
