@@ -2,23 +2,23 @@
 
 import csv
 import io
+import re
 from contextlib import suppress
 from datetime import date
 
 import numpy as np
 import pyarrow as pa
+import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scanning import scanned
 from support import ROLES, simulated
 
 from tvcox import InputError
-from tvcox.data_schema.cohort import Scope
-from tvcox.data_schema.layout import match_columns, read_options
+from tvcox.data_schema.parsing.columns import widened
 from tvcox.data_schema.parsing.dates import day_number, parse_dates
 from tvcox.data_schema.parsing.numbers import parse_numbers
-from tvcox.data_schema.readers import Source, base
 from tvcox.data_schema.readers.text_blocks import record_blocks
-from tvcox.data_schema.scan import scan
 from tvcox.data_schema.spec import Spec
 from tvcox.data_schema.study_file import build_spec
 from tvcox.pipeline.results import _from_cell, as_cell
@@ -76,27 +76,65 @@ def test_blocks_end_between_records(rows, size):
     assert [row for block in blocks for row in csv.reader(io.StringIO(block.decode()))] == rows
 
 
-SAMPLE = simulated(25, 2, 2).round(2).to_csv(index=False).encode()
+SAMPLE = simulated(25, 2, 2).round(2).to_csv(index=False, lineterminator="\n").encode()
+BODY = SAMPLE.index(b"\n") + 1
 NOISE = st.one_of(
     st.binary(max_size=3), st.sampled_from([b'"', b",", b"\n", b"\r", b";", b"\xff\xfe"])
 )
 
 
-@settings(max_examples=400)
-@given(st.lists(st.tuples(st.integers(0, len(SAMPLE)), st.integers(0, 9), NOISE), max_size=4))
+def rows_by_python(content):
+    """What Python's own parser finds: (time, x1, x2) of each complete row, and how many others."""
+    text = content.decode("utf-8", "replace").rstrip("\x1a")
+    records = list(csv.reader(io.StringIO(text, newline=""), skipinitialspace=True))
+    records = [row for row in records if any(cell.strip() for cell in row)]
+    complete, others = [], 0
+    for row in records[1:]:
+        cells = dict(zip(records[0], (cell.strip() for cell in row), strict=True))
+        if {"", "."} & set(cells.values()):
+            others += 1
+        else:
+            complete.append([float(cells[name]) for name in ("time", "x1", "x2")])
+    return complete, others
+
+
+@settings(max_examples=250)
+@given(st.lists(st.tuples(st.integers(BODY, len(SAMPLE)), st.integers(0, 9), NOISE), max_size=4))
 def test_a_mangled_file_is_read_whole_or_refused_with_a_reason(tmp_path, edits):
     content = SAMPLE
     for start, length, noise in edits:
         content = content[:start] + noise + content[start + length :]
     (path := tmp_path / "data.csv").write_bytes(content)
-    spec = build_spec(ROLES | {"missing": "drop"})
     try:
-        source = Source(path, read_options(spec))
-        tally = scan(source, match_columns(spec, source), Scope(), lambda _: None).tally
+        found = scanned(path, missing="drop")
     except InputError as error:
-        assert base.UNREADABLE not in str(error), content
+        assert content != SAMPLE
+        assert re.search(r"data row \d|line \d|not a text file", str(error)), content
+        assert "damaged" not in str(error), content
     else:
-        assert tally.rows_kept + sum(tally.excluded.values()) == tally.rows_read
+        complete, others = rows_by_python(content)
+        assert found.rows[["time", "x1", "x2"]].to_numpy().tolist() == complete
+        left_out = found.tally.excluded
+        assert sum(left_out.values()) - left_out["Empty rows"] == others
+
+
+HARMLESS = {
+    "a blank line": lambda line: line + b"\n",
+    "an empty row": lambda line: line + b"\n,,,,",
+    "a carriage return": lambda line: line + b"\r",
+    "spaces": lambda line: line.replace(b",", b" , "),
+    "quotes": lambda line: b'"' + line.replace(b",", b'","') + b'"',
+}
+
+
+@settings(max_examples=60)
+@given(st.dictionaries(st.integers(0, 25), st.sampled_from(sorted(HARMLESS)), max_size=9))
+def test_a_harmlessly_edited_file_is_never_refused(tmp_path, edits):
+    lines = SAMPLE.splitlines()
+    edited = [HARMLESS[edits[n]](line) if n in edits else line for n, line in enumerate(lines)]
+    (path := tmp_path / "data.csv").write_bytes(b"\n".join(edited))
+    rows = scanned(path).rows[["time", "x1", "x2"]]
+    assert rows.to_numpy().tolist() == rows_by_python(SAMPLE)[0]
 
 
 VALUES = st.recursive(
@@ -112,9 +150,54 @@ VALUES = st.recursive(
 @settings(max_examples=400)
 @given(st.dictionaries(st.sampled_from(sorted(Spec.model_fields)), VALUES, max_size=2))
 def test_any_study_file_is_valid_and_storable_or_refused(keys):
-    with suppress(InputError):
+    try:
         spec = build_spec(ROLES | keys)
+    except InputError as error:
+        assert any(re.search(key.replace("_", "[-_]"), str(error)) for key in keys), error
+    else:
         assert Spec.model_validate(spec.model_dump(mode="json")) == spec
+
+
+WORDS = st.text("abcé 0-", min_size=1, max_size=4).map(lambda word: f"a{word}z")
+BOUNDS = st.floats(-1e9, 1e9) | st.dates()
+COLUMN_RULES = st.fixed_dictionaries(
+    {},
+    optional={
+        "cuts": st.sets(st.floats(-99, 99), max_size=3).map(sorted),
+        "rename": st.dictionaries(WORDS, WORDS, max_size=2),
+        "missing_codes": st.lists(WORDS, max_size=2),
+        "reference": WORDS,
+    },
+)
+FILTERS = st.fixed_dictionaries(
+    {"column": WORDS, "min": BOUNDS}, optional={"keep": st.lists(WORDS, max_size=2), "max": BOUNDS}
+)
+SOUND_KEYS = st.fixed_dictionaries(
+    {},
+    optional={
+        "basis": st.integers(4, 100),
+        "censor_at": st.floats(0.1, 1e6),
+        "covariates": st.lists(WORDS, min_size=1, max_size=3, unique=True),
+        "labels": st.booleans(),
+        "ties": st.sampled_from(["breslow", "efron"]),
+        "columns": st.dictionaries(WORDS, COLUMN_RULES, max_size=2),
+        "filter": st.lists(FILTERS, max_size=2),
+    },
+)
+
+
+@given(SOUND_KEYS)
+def test_a_sound_study_file_is_accepted_as_written(tmp_path, keys):
+    (path := tmp_path / "study.toml").write_text(tomli_w.dumps(ROLES | keys), "utf-8")
+    spec = build_spec({}, path)
+    assert spec.model_dump(include=set(keys), exclude_unset=True) == keys
+    assert Spec.model_validate(spec.model_dump(mode="json")) == spec
+
+
+@given(st.lists(st.floats(width=32, min_value=2**-40, max_value=2**23), min_size=1, max_size=30))
+def test_a_float32_is_the_decimal_that_it_shows(values):
+    narrow = np.array([*values, *(-value for value in values)], np.float32)
+    assert widened(pa.array(narrow)).to_pylist() == [float(str(value)) for value in narrow]
 
 
 @given(st.text("'=+-@\t1a", max_size=4))
