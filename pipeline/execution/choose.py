@@ -1,5 +1,6 @@
 """Picks where a run's tasks go."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +13,7 @@ from ...tasks.worker import blas_threads
 from .dashboard import require_dashboard
 from .executor import Executor, InProcess
 from .grants import usable_cores
-from .resources import PROCESS_BYTES, Demand, Resources, cache_bytes
+from .resources import PROCESS_BYTES, Demand, Resources, cache_bytes, parse_memory
 
 CLUSTER_FROM_CELLS = 10**8
 """Rows times terms from which a local cluster repays the seconds that it takes to start."""
@@ -20,27 +21,43 @@ _THREADS_FROM_CELLS = 10**5
 
 
 def is_address(cluster: str) -> bool:
-    return not Path(cluster).exists() and bool(re.fullmatch(r"(\w+://)?[\w.\[\]:-]+:\d+", cluster))
+    return not os.path.exists(cluster) and bool(re.fullmatch(r"(\w+://)?[\w.\[\]:-]+:\d+", cluster))
 
 
 def check_placement(spec: Spec, client: Any) -> None:
     """Find a mistake in these options before any data is read."""
     if client is not None and (spec.workers is not None or spec.cluster or spec.memory_limit):
         raise InputError("Give either client= or workers, memory_limit and cluster, not both.")
-    if spec.dashboard and (client is not None or (spec.cluster and is_address(spec.cluster))):
+    joins = bool(spec.cluster and is_address(spec.cluster))
+    if spec.dashboard and (client is not None or joins):
         raise InputError(
             "--dashboard is for a cluster that tvcox starts. A running scheduler serves its own; "
             "leave out --dashboard."
         )
     if spec.dashboard:
         require_dashboard()
-    if spec.cluster and not is_address(spec.cluster):
+    if spec.memory_limit:
+        parse_memory(spec.memory_limit)
+    if joins:
+        _check_joining(spec)
+    elif spec.cluster:
         from .cluster_file import read_cluster_file
 
         if (file := read_cluster_file(spec.cluster)).kind != "local":
-            from .job_scripts import example_worker_job
+            from .job_scripts import example_worker_job, with_memory_limit
 
-            example_worker_job(file)
+            example_worker_job(with_memory_limit(file, spec.memory_limit))
+            file.folder("log_directory")
+
+
+def _check_joining(spec: Spec) -> None:
+    if spec.workers or spec.memory_limit:
+        raise InputError(
+            "A running scheduler has its own workers; drop --workers and --memory-limit."
+        )
+    for path in filter(None, (spec.tls_ca_file, spec.tls_cert, spec.tls_key)):
+        if "\n" not in path and not os.path.isfile(os.path.expanduser(path)):  # Or the key itself.
+            raise InputError(f"There is no TLS file {os.path.abspath(path)}. Give its full path.")
 
 
 @contextmanager
@@ -85,5 +102,7 @@ def _start(
         return clusters.join_scheduler(stack, spec, folder, demand)
     file = read_cluster_file(spec.cluster) if spec.cluster else None
     if file and file.kind != "local":
-        return clusters.start_batch(stack, spec, file, folder, demand)
+        from .batch_cluster import start_batch
+
+        return start_batch(stack, spec, file, folder, demand)
     return clusters.start_local(stack, spec, file, folder, demand)

@@ -14,6 +14,7 @@ from ...data_schema.errors import InputError, listed, suggestion
 
 KINDS = ("local", "slurm", "pbs", "lsf", "sge")
 _OWN_KEYS = ("jobs", "wait", "driver")
+_LOCAL_KEYS = {"cores", "processes", "memory", "local_directory"}
 _VARIABLE = re.compile(r"\$\{?([A-Za-z_]\w*)")
 
 
@@ -92,6 +93,9 @@ def read_cluster_file(name: str) -> ClusterFile:
     driver = _table(own.get("driver"), name, "driver")
     if any(isinstance(table.get("walltime"), int) for table in (options, driver)):
         raise InputError(f"Put the walltime in {name} in quotes: YAML reads 1:00:00 as a number.")
+    given = {key for key, value in options.items() if value is not None}
+    if kind == "local" and (unknown := sorted(given - _LOCAL_KEYS)):
+        raise InputError(f"A local cluster takes only {sorted(_LOCAL_KEYS)}, not {unknown[0]!r}.")
     reference = str(path) if path.is_file() else shipped
     return ClusterFile(kind, options, driver, jobs, wait_seconds, reference)
 

@@ -10,6 +10,7 @@ import shlex
 import signal
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from dask.utils import parse_timedelta
 from ...data_schema.errors import InputError, suggestion
 from .batch_systems import BATCH_SYSTEMS, BatchSystem
 from .cluster_file import ClusterFile
+from .resources import parse_memory
 from .settings import WORKER_ENVIRONMENT
 
 # Importing dask-jobqueue makes Ctrl-C exit with status 0, which would look like success.
@@ -106,6 +108,14 @@ def worker_job(cluster: ClusterFile, address: str, name: str, keys: Path) -> Job
         *("--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key),
     ]
     return _job(cluster, options, address, name)
+
+
+def with_memory_limit(cluster: ClusterFile, limit: str | None) -> ClusterFile:
+    """--memory-limit is for each worker, but a job asks for the memory of all of its own."""
+    if not limit:
+        return cluster
+    processes = cluster.options.get("processes") or cluster.options.get("cores") or 1
+    return replace(cluster, options=cluster.options | {"memory": parse_memory(limit) * processes})
 
 
 def example_worker_job(cluster: ClusterFile) -> Job:

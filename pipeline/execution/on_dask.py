@@ -128,7 +128,8 @@ class OnDask(Executor):
             elif not sees:
                 problems.append(
                     f"{name} cannot see {self._folder}. Put the study on a file system that all "
-                    "nodes share, and run the workers as its owner."
+                    "nodes share, and run the workers as its owner. A model that is not stored "
+                    "must first be saved there, and loaded."
                 )
         if problems:
             raise TvcoxError("\n".join(problems))
