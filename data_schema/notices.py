@@ -72,6 +72,11 @@ def _about_numbers(tally: Tally, layout: Layout) -> Iterator[str]:
             f"Read as numbers, though they hold only a few whole values: {listed(coded)}. "
             "If they are codes for categories, name them in --categorical."
         )
+    yield from percent_notices(tally)
+
+
+def percent_notices(tally: Tally) -> Iterator[str]:
+    """These hold for new patients too, whose scale must be that of the study."""
     for name, evidence in tally.evidence.items():
         if evidence["percent"] and evidence["bare"]:
             yield f"Only some values of {name!r} have a percent sign; 5% was read as 5."
