@@ -1,35 +1,14 @@
 """Each run's log file, which takes whatever the logger "tvcox" and its children are told."""
 
 import logging
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ...data_schema.errors import TvcoxError
+from ...tasks.tracebacks import traceback_without_values
 
 _PACKAGE = logging.getLogger("tvcox")
 _PACKAGE.addHandler(logging.NullHandler())
-
-
-def traceback_without_values(error: BaseException) -> str:
-    """Every frame of the error and of its causes, but only texts that cannot quote a patient."""
-    chain = [error]
-    while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
-        chain.append(cause)
-    return "\nThat led to:\n".join(
-        "Traceback (most recent call last):\n"
-        + "".join(traceback.format_tb(link.__traceback__))
-        + _headline(link)
-        for link in reversed(chain)
-    )
-
-
-def _headline(error: BaseException) -> str:
-    from_system = isinstance(error, OSError) and error.errno is not None
-    if isinstance(error, TvcoxError) or from_system:
-        return f"{type(error).__name__}: {error}"
-    return f"{type(error).__name__} (its text is withheld, since it may quote the data)"
 
 
 class _Formatter(logging.Formatter):
