@@ -8,6 +8,7 @@ from typing import Any
 from ...data_schema.errors import InputError
 from ...data_schema.spec import READING_KEYS, WHERE_KEYS, Spec
 from ...data_schema.study_file import build_spec, respecify
+from ..execution.choose import is_address
 from ..ingest.release import source_path
 
 _TLS_KEYS = ("tls_ca_file", "tls_cert", "tls_key")
@@ -27,9 +28,13 @@ _ROW_KEYS = (
 def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
     """So that what is stored works from any folder. A cluster may be a name or an address too."""
     keys = ["data", *_TLS_KEYS]
-    if options.get("cluster") and Path(options["cluster"]).expanduser().is_file():
+    if (cluster := options.get("cluster")) and _names_a_file(cluster):
         keys.append("cluster")
     return {**options, **{key: source_path(options[key]) for key in keys if options.get(key)}}
+
+
+def _names_a_file(cluster: str) -> bool:
+    return Path(cluster).expanduser().is_file() or not (cluster.isalpha() or is_address(cluster))
 
 
 def portable(spec: Spec) -> Spec:
