@@ -33,11 +33,17 @@ class Rerun:
         self.new = self.old.model_copy(deep=True)
         self.notices: list[str] = []
 
-    def plan(self) -> Plan:
+    def plan(self) -> Plan | None:
+        """Returns None if all that is asked is to leave out centers that are out already."""
         request, old, new = self.request, self.old, self.new
         repaired, replaced = self._sort_out()
+        leaving = [name for name in request.leave_out if name not in old.left_out]
+        if not (repaired or replaced or leaving):
+            out = describe_centers(request.leave_out)
+            self.planner.listener.say(f"The study leaves out {out} already, so the results stand.")
+            return None
         file_notices = accounts.file_notices(old)
-        for name in request.leave_out:
+        for name in leaving:
             accounts.leave_out(new, name)
         with ExitStack() as stack:
             read = self._repair(stack, repaired)
@@ -55,7 +61,7 @@ class Rerun:
         correction = {
             "centers": sorted([*repaired, *replaced]),
             "repaired": repaired,
-            "left_out": request.leave_out,
+            "left_out": leaving,
             "data": request.data if replaced else None,
             "note": request.note,
             **center_changes(old, new),
@@ -89,9 +95,7 @@ class Rerun:
                 f"{listed(sorted(both))} is in both --center and --leave-out. Choose one."
             )
         for name in request.leave_out:
-            if name in old.left_out:
-                raise InputError(f"Center {name!r} is already left out.")
-            if name not in old.centers:
+            if name not in old.centers and name not in old.left_out:
                 raise InputError(
                     f"The study has no center {name!r}.{suggestion(name, old.centers)}"
                 )
