@@ -123,6 +123,7 @@ def status(
         "Release": found.get("data"),
         "Open to the group": found["group"],
         "Last log": found["runs"] and found["runs"][-1]["log"],
+        "Unfinished": "; ".join(found["unfinished"]),
         "Problem": found.get("problem"),
         "Next": found["next_step"],
     }

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...data_schema.partition import is_intact
 from ..results import FORMAT_VERSION, DamagedResultsError
-from . import sharing
+from . import sharing, unfinished
 from .journal import log_path, read_runs
 from .sources import release_places
 from .store import Study
@@ -25,8 +25,8 @@ def status(path: str | os.PathLike[str]) -> dict[str, Any]:
         run["results_kept"] = run["run"] in stored
         log = log_path(study, run["run"])
         run["log"] = str(log) if os.access(log, os.F_OK) else None
-    unfinished = _has_unfinished_run(study, runs)
-    state = "running" if running else "interrupted" if unfinished else "ready"
+    waiting = [] if running else _unfinished_runs(study, runs)
+    state = "running" if running else "interrupted" if waiting else "ready"
     group = sharing.group_of(study.partitions)
     found: dict[str, Any] = {
         "study": str(study.path),
@@ -35,6 +35,7 @@ def status(path: str | os.PathLike[str]) -> dict[str, Any]:
         "current_run": study.current_run(),
         "group": None if group is None else sharing.group_name(group),
         "runs": runs,
+        "unfinished": waiting,
         "partitions": [],
         "next_step": f"tvcox resume {study.quoted}" if state == "interrupted" else None,
     }
@@ -50,15 +51,14 @@ def status(path: str | os.PathLike[str]) -> dict[str, Any]:
     return found | facts
 
 
-def _has_unfinished_run(study: Study, runs: list[dict[str, Any]]) -> bool:
-    if study.set_aside_folders():
-        return True
+def _unfinished_runs(study: Study, runs: list[dict[str, Any]]) -> list[str]:
     try:
-        return (study.pending / "request.json").stat().st_size > 0
-    except FileNotFoundError:
-        return False
-    except PermissionError:  # Only the owner can look there, but the last run's record tells.
-        return not runs or runs[-1]["state"] == "interrupted" or runs[-1].get("resumable", False)
+        return unfinished.descriptions(study)
+    except PermissionError:  # Only the owner can read their requests, but the records tell.
+        numbers = [int(folder.name) for folder in study.set_aside_folders()]
+    if runs and (runs[-1]["state"] == "interrupted" or runs[-1].get("resumable")):
+        numbers.insert(0, runs[-1]["run"])
+    return [f"run {number}" for number in dict.fromkeys(numbers)]
 
 
 def _current_results(study: Study) -> tuple[dict[str, Any], str | None]:

@@ -50,12 +50,22 @@ def describe(request: RunRequest) -> str:
         asked.append(f"rebuilding {describe_centers(request.centers)}")
     if request.leave_out:
         asked.append(f"leaving out {describe_centers(request.leave_out)}")
-    asked += [f"{word} {path}" for word, path in _files(request).items() if path]
-    return f"run {request.run} ({' '.join([request.command, *asked])})"
+    if request.data:
+        asked.append(f"from {request.data}")
+    if request.config:
+        asked.append(f"under {request.config}")
+    return f"run {request.run or 1} ({' '.join([request.command, *asked])})"
 
 
-def _files(request: RunRequest) -> dict[str, str | None]:
-    return {"from": request.data, "under": request.config}
+def descriptions(study: Study) -> list[str]:
+    return [_describe_folder(study, folder) for folder in folders(study)]
+
+
+def _describe_folder(study: Study, folder: Path) -> str:
+    try:
+        return describe(_read(study, folder))
+    except TvcoxError:
+        return "run whose request cannot be read"
 
 
 def clear(folder: Path, keep_request: bool = False) -> None:
@@ -101,18 +111,19 @@ def discard(study: Study) -> str | None:
     """Drops the latest unfinished run, and returns its description."""
     if not (found := folders(study)):
         return None
-    try:
-        request = _read(study, found[0])
-    except TvcoxError:
-        clear(found[0])
-        return "run"
-    _drop(study, found[0], request, "Discarded by the user.")
-    return describe(request)
+    description = _describe_folder(study, found[0])
+    _drop(study, found[0], "Discarded by the user.")
+    return description
 
 
-def _drop(study: Study, folder: Path, request: RunRequest, why: str) -> None:
-    if request.run:
-        journal.amend(study, request.run, state="abandoned", message=why, resumable=False)
+def _drop(study: Study, folder: Path, why: str) -> None:
+    with suppress(TvcoxError):  # A request that cannot be read must still be able to go.
+        if run := _read(study, folder).run:
+            journal.amend(study, run, state="abandoned", message=why, resumable=False)
+    _remove(study, folder)
+
+
+def _remove(study: Study, folder: Path) -> None:
     clear(folder)
     if folder != study.pending:
         delete(folder)
@@ -135,7 +146,7 @@ def supersede(
             continue
         if not repeated:
             listener.warn(f"Run {run} replaces the interrupted {describe(earlier)}.")
-        _drop(study, folder, earlier, f"Replaced by run {run}.")
+        _drop(study, folder, f"Replaced by run {run}.")
 
 
 def _wishes(request: RunRequest) -> dict[str, object]:
@@ -194,7 +205,7 @@ def _finish_publishing(study: Study, listener: Listener) -> bool:
             listener.say(f"Finished publishing the interrupted {describe(request)}.")
             finished = True
         journal.amend(study, request.run, state="published", message="")
-        clear(folder)
+        _remove(study, folder)
     return finished
 
 
