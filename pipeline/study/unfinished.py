@@ -120,10 +120,6 @@ def _drop(study: Study, folder: Path, why: str) -> None:
     with suppress(TvcoxError):  # A request that cannot be read must still be able to go.
         if run := _read(study, folder).run:
             journal.amend(study, run, state="abandoned", message=why, resumable=False)
-    _remove(study, folder)
-
-
-def _remove(study: Study, folder: Path) -> None:
     clear(folder)
     if folder != study.pending:
         delete(folder)
@@ -180,6 +176,8 @@ def changing(study: Study, listener: Listener) -> Iterator[bool]:
     """
     with study.locked():
         study.mend()
+        for emptied in set(study.set_aside_folders()) - set(folders(study)):
+            delete(emptied)
         finished = _finish_publishing(study, listener)
         try:
             yield finished
@@ -190,23 +188,22 @@ def changing(study: Study, listener: Listener) -> Iterator[bool]:
 
 def _finish_publishing(study: Study, listener: Listener) -> bool:
     """Results that have entered the history are whole, so their run only has to be wound up."""
-    finished = False
-    for folder in folders(study):
-        try:
-            request = _read(study, folder)
-        except TvcoxError:
-            continue
-        in_history = study.set_folder(request.run).exists()
-        if not in_history and journal.read_run(study, request.run)["state"] != "published":
-            continue
-        if in_history and request.run >= max(study.last_change(), study.current_run() or 0):
-            study.make_current(request.run, since=request.run)
-            supersede(study, request.run, request, published=True, listener=listener)
-            listener.say(f"Finished publishing the interrupted {describe(request)}.")
-            finished = True
-        journal.amend(study, request.run, state="published", message="")
-        _remove(study, folder)
-    return finished
+    try:
+        request = _read(study, study.pending)
+    except (FileNotFoundError, TvcoxError):
+        return False
+    run, in_history = request.run, study.set_folder(request.run).exists()
+    if not in_history and journal.read_run(study, run)["state"] != "published":
+        return False
+    # A copy made over an older one can hold the request of a run that others have since followed.
+    is_latest = in_history and run >= max(study.last_change(), study.current_run() or 0)
+    if is_latest:
+        study.make_current(run, since=run)
+        supersede(study, run, request, published=True, listener=listener)
+        listener.say(f"Finished publishing the interrupted {describe(request)}.")
+    journal.amend(study, run, state="published", message="")
+    clear(study.pending)
+    return is_latest
 
 
 def _remind(study: Study, listener: Listener) -> None:
