@@ -20,7 +20,7 @@ def stored_alike(first: Coding, second: Coding) -> bool:
 def stored_levels(manifest: Manifest, folder: Path, names: Collection[str]) -> Levels:
     """The levels that the stored rows of these centers have."""
     coding = manifest.coding
-    found: Levels = {column.name: set() for column in coding.covariates if column.levels}
+    found: Levels = {}
     unseen = [(c.name, level) for c in coding.covariates for level in c.levels or ()]
     for stored, centers in _files(manifest, folder, names):
         for rows in _tiles(stored, [manifest.centers[name].place for name in centers]):
@@ -29,8 +29,8 @@ def stored_levels(manifest: Manifest, folder: Path, names: Collection[str]) -> L
             bits = _bits_by_term(stored, rows)
             for column, level in unseen:
                 if _has_level(bits, coding, column, level).any():
-                    found[column].add(level)
-            unseen = [(column, level) for column, level in unseen if level not in found[column]]
+                    found.setdefault(column, set()).add(level)
+            unseen = [(column, level) for column, level in unseen if level not in found.get(column, ())]
     return found
 
 
