@@ -59,7 +59,7 @@ def _carry_out(study: Path, run: Callable[["Session"], "Results | None"]) -> Non
         return
     any_study = re.compile(rf"(\btvcox \w+ ){ANY_STUDY}\b")
     results.summary["warnings"] = [
-        any_study.sub(lambda found: found[1] + quoted(study), warning)
+        any_study.sub(lambda found: found[1] + quoted(study.expanduser().absolute()), warning)
         for warning in results.summary["warnings"]
     ]
     output.closing_table(results, study)
