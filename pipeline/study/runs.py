@@ -17,6 +17,7 @@ from ...data_schema.errors import (
 )
 from ...data_schema.spec import WHERE_KEYS, Spec
 from ...data_schema.study_file import respecify
+from ...tasks.tracebacks import traceback_without_values
 from ..checkpoint import Checkpoints
 from ..dataset import survey_dataset
 from ..execution.choose import check_placement, open_executor
@@ -146,7 +147,7 @@ def _run(
             unfinished.supersede(study, request.run, request, bool(results), session.listener)
             journal.end("published" if results else "unchanged", release=request.release)
         except _REFUSALS as error:
-            _log.error("The run was refused.", exc_info=error)
+            _log.error("The run was refused.\n%s", traceback_without_values(error))
             # The remedy may lie outside the request, such as more memory, so the work is kept.
             stays = resumed and not isinstance(error, NotConvergedError)
             if journal:
@@ -160,7 +161,7 @@ def _run(
                 _tidy(study)
             raise
         except BaseException as error:
-            _log.error("The run was interrupted.", exc_info=error)
+            _log.error("The run was interrupted.\n%s", traceback_without_values(error))
             if isinstance(error, OSError) and error.errno in DISK_FULL:
                 unfinished.clear_scratch(study.pending)
                 error = _full_disk(study, error, can_resume)
