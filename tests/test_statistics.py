@@ -9,7 +9,7 @@ from scipy.stats import false_discovery_control
 from support import fit, simulated
 
 from tvcox import InputError, TvcoxWarning
-from tvcox.pipeline.inference.wald import benjamini_hochberg, holm
+from tvcox.pipeline.p_values import benjamini_hochberg, holm
 from tvcox.pipeline.simulation import KIDNEY_VARYING, Simulation
 from tvcox.pipeline.solvers.smoothing import roughness
 from tvcox.tasks.basis import Basis

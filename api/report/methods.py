@@ -45,9 +45,10 @@ def methods_paragraph(results: Results) -> str:
             + "; their intervals are Bayesian, and tests come from the unpenalised fit."
         )
     horizon = f"{spec.censor_at or 0:g} {spec.unit or 'time units'}"
+    weight_kind = "sampling" if spec.has_sampling_weights else "frequency"
     optional = {
         "Subjects joined the risk sets at their entry times.": spec.entry,
-        f"Rows carried {'sampling' if spec.has_sampling_weights else 'frequency'} weights.": spec.weights,
+        f"Rows carried {weight_kind} weights.": spec.weights,
         f"The model had the offset {spec.offset}.": spec.offset,
         f"Events other than {spec.event_value} were censored.": spec.event_value,
         f"Follow-up was censored at {horizon}.": spec.censor_at,

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from scipy.special import chdtrc
 
 from ..objective import Objective
+from ..p_values import benjamini_hochberg, holm
 from .variance import Covariance
 
 GLOBAL = "(all terms)"
@@ -98,15 +99,3 @@ def _with_adjustments(table: pd.DataFrame) -> pd.DataFrame:
             family = members[scope[members] != outsider]
             adjusted[:, family] = holm(p_values[family]), benjamini_hochberg(p_values[family])
     return table.assign(p_holm=adjusted[0], p_bh=adjusted[1])
-
-
-def holm(p_values: np.ndarray) -> np.ndarray:
-    order, out = np.argsort(p_values), np.empty(len(p_values))
-    out[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.minimum(out, 1)
-
-
-def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
-    order, out = np.argsort(-p_values), np.empty(len(p_values))
-    out[order] = np.minimum.accumulate(p_values[order] * len(order) / np.arange(len(order), 0, -1))
-    return np.minimum(out, 1)
