@@ -30,6 +30,10 @@ class Blocks:
             return flat
         return np.add.reduceat(flat, np.flatnonzero(self.free), axis=-1)
 
+    def within(self, fewer: "Blocks") -> np.ndarray:
+        """For each coefficient, its place in a layout in which fewer terms vary."""
+        return fewer.place[self.free]
+
     def largest(self, vector: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(np.abs(vector), self.starts[:-1])
 

@@ -70,21 +70,26 @@ class Objective:
     selection: Selection = ALL_ROWS
     penalty: sparse.coo_array | None = None
     """S, for the objective l - theta' S theta / 2."""
+    varying: np.ndarray | None = None
+    """Which terms vary, if not all those that the study allows to."""
     purpose: str = "fit"
     log: list[PassTime] = field(default_factory=list)
 
     @cached_property
     def blocks(self) -> Blocks:
-        return Blocks(
-            np.array([t.varies for t in self.data.manifest.coding.terms]), self.basis.size
-        )
+        allowed = np.array([term.varies for term in self.data.manifest.coding.terms])
+        return Blocks(allowed if self.varying is None else self.varying, self.basis.size)
+
+    @cached_property
+    def event_quantiles(self) -> np.ndarray:
+        """2,000 event times that stand for all, weighted as the events are."""
+        cumulative = np.cumsum(self.data.event_weights)
+        levels = (np.arange(2000) + 0.5) / 2000 * cumulative[-1]
+        return self.data.event_times[np.searchsorted(cumulative, levels)]
 
     @cached_property
     def event_basis(self) -> np.ndarray:
-        """B at the event times, or at 2,000 of their quantiles, weighted as the events are."""
-        cumulative = np.cumsum(self.data.event_weights)
-        levels = (np.arange(2000) + 0.5) / 2000 * cumulative[-1]
-        return self.basis(self.data.event_times[np.searchsorted(cumulative, levels)])
+        return self.basis(self.event_quantiles)
 
     @cached_property
     def typical_information(self) -> np.ndarray:
