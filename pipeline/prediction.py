@@ -98,7 +98,12 @@ def predict_survival(
         results.curves.covariance if covariance.ndim == 3 else covariance[np.ix_(place, place)]
     )
     request = SurvivalRequest(
-        results.arrays["theta"], results.basis, spec.ties == "efron", times, covariance
+        results.arrays["theta"],
+        results.basis,
+        spec.ties == "efron",
+        times,
+        covariance,
+        sampling_weights=spec.has_sampling_weights,
     )
     demand, done = _light_demand(results), 0
     with open_executor(

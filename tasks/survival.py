@@ -12,7 +12,7 @@ from .context import Context, Part, working_on
 from .kernels.layout import Events, Panels
 from .kernels.panels import MAX_NODES, event_weights, plan_panels
 from .mean_store import MeanStore, mean_store
-from .risk_sets import prepare
+from .risk_sets import RiskSets, prepare
 from .sweep import Sweep
 
 _CELLS = 2**21
@@ -26,6 +26,7 @@ class SurvivalRequest:
     times: np.ndarray
     covariance: np.ndarray
     """Of the coefficients, term by term with K each; or its blocks, (P, K, K)."""
+    sampling_weights: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,15 @@ def _in_center(
 
     r_e = exp(x' beta(t_e) + offset), q = dH/dtheta = sum_e r_e (h_e x - y_e) (x) B(t_e). The sums
     over event times are moved onto panel nodes first, so their number does not matter.
+    v_e is the variance of the baseline's step; see `_weight_factors`.
     """
     (P, K), Z = request.theta.shape, X @ request.theta
     start, end = sweep.sets.center_start[center : center + 2]
     reached = np.searchsorted(
         sweep.sets.times[start:end], request.times * (1 + TIME_TOLERANCE), "right"
     )
-    nodes = list(_on_nodes(sweep, store, start, reached, Z))
+    factors = _weight_factors(sweep.sets, start, end, request.sampling_weights)
+    nodes = list(_on_nodes(sweep, store, start, reached, Z, factors))
     out, step = np.zeros((2, len(X), len(reached))), max(1, _CELLS // (P * K))
     for lo in range(0, len(X), step):
         rows = slice(lo, lo + step)
@@ -106,6 +109,18 @@ def _in_center(
     return out
 
 
+def _weight_factors(sets: RiskSets, start: int, end: int, sampling: bool) -> np.ndarray:
+    """For a center's event times, the variance of their summed weight over its mean.
+
+    A frequency weight w is w events, of variance w. A sampling weight is one, of variance w**2.
+    """
+    if not sampling:
+        return np.ones(end - start)
+    first_rows = sets.first_row[start : end + 1]
+    squares = np.square(sets.rows.event_weight[first_rows[0] : first_rows[-1]])
+    return np.add.reduceat(squares, first_rows[:-1] - first_rows[0]) / sets.weight[start:end]
+
+
 def _quadratic(slope: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     if covariance.ndim == 3:
         return np.einsum("ipk,pkl,ipl->i", slope, covariance, slope, optimize=True)
@@ -114,7 +129,12 @@ def _quadratic(slope: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def _on_nodes(
-    sweep: Sweep, store: MeanStore, start: int, reached: np.ndarray, Z: np.ndarray
+    sweep: Sweep,
+    store: MeanStore,
+    start: int,
+    reached: np.ndarray,
+    Z: np.ndarray,
+    factors: np.ndarray,
 ) -> Iterator[tuple]:
     """By panel: its end, shift and basis functions, then B, h B, v and B (x) y on its nodes."""
     if not reached[-1]:
@@ -145,7 +165,7 @@ def _on_nodes(
             B = sweep.features(times, inverse, False)[local].T
             y = some.combine(steps.square[times], steps.cross[times])
             hazard += weights.T @ (B * steps.hazard[times, None])
-            variance += weights.T @ (steps.square[times] * inverse**2)
+            variance += weights.T @ (steps.square[times] * factors[times - start] * inverse**2)
             means += weights.T @ (B[:, :, None] * y[:, None, :]).reshape(len(times), -1)
         yield end, shift, local, basis, hazard, variance, means
 

@@ -42,6 +42,7 @@ def test_the_scale_of_sampling_weights_does_not_matter(kind, options):
     for tables in (
         [model.curves() for model in (small, large)],
         [model.summary().drop(columns="p_constant_V") for model in (small, large)],
+        [model.predict_survival(frame.head(), [0.5, 2]) for model in (small, large)],
         [model.centers_[["influence"]] for model in (small, large)],
     ):
         pd.testing.assert_frame_equal(*tables, rtol=1e-5, atol=1e-9)
@@ -68,3 +69,13 @@ def test_fractional_weights_of_no_stated_kind_get_a_warning(whole, options, warn
     frame = weighted().assign(w=lambda f: np.ceil(f.w) if whole else f.w)
     model = fit(frame, **WEIGHTED | options)
     assert any("not all whole numbers" in warning for warning in model.warnings_) == warns
+
+
+def test_a_weighted_baseline_has_the_variance_of_its_weighted_events():
+    """Each patient has a twin with the opposite covariate, so beta is zero and adds nothing."""
+    half = pd.DataFrame({"time": [1.0, 2, 3], "event": [1, 1, 0], "w": [10.0, 30, 60]})
+    frame = pd.concat([half.assign(x=1.0), half.assign(x=-1.0)]).assign(center="A")
+    model = fit(frame, basis=1, weights="w", weight_kind="sampling")
+    found = model.predict_survival(frame.head(1).assign(x=0.0), [2])
+    assert found.cumulative_hazard.item() == pytest.approx(20 / 200 + 60 / 180)
+    assert found.se.item() ** 2 == pytest.approx(2 * 10**2 / 200**2 + 2 * 30**2 / 180**2)
