@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -84,13 +84,9 @@ def predict_survival(
             f"The time {times[-1]:g} is past the end of follow-up, where nothing is known of the "
             f"hazard. Ask for times up to {last:g}."
         )
-    ends = _follow_up_ends(study, results, centers)
-    if short := [name for name in centers if times[-1] > ends[name]]:
-        warn(
-            f"The time {times[-1]:g} is past the end of follow-up in {describe_centers(short)}. "
-            "Survival is held at its last value there, so it is too high; those predictions are "
-            "marked as not supported."
-        )
+    followed = _anyone_at_risk(study, results, centers, times)
+    for message in _unsupported_times(followed, times):
+        warn(message)
 
     covariance = results.arrays["covariance"]
     place = results.blocks.place.ravel()
@@ -113,7 +109,8 @@ def predict_survival(
             encoded = encode(chunk(), layout, scanned.reading, scope)
             if len(encoded.keep):
                 frame = _predict_chunk(study, results, executor, request, encoded, done)
-                yield frame.assign(supported=frame["time"] <= frame["center"].map(ends))
+                names = frame["center"].iloc[:: len(times)]
+                yield frame.assign(supported=followed.now.loc[names].to_numpy().ravel())
             done += encoded.tally.rows_read
 
 
@@ -144,14 +141,48 @@ def _sharing_files(results: Results, centers: list[str]) -> dict:
     return {name: center for name, center in known.items() if center.partition in files}
 
 
-def _follow_up_ends(study: Study, results: Results, centers: list[str]) -> dict[str, float]:
-    known, asked, ends = results.manifest.centers, set(centers), {}
+class _Followed(NamedTuple):
+    """By center and time: whether anyone is at risk then, and whether anyone is then or later."""
+
+    now: pd.DataFrame
+    later: pd.DataFrame
+
+
+def _anyone_at_risk(
+    study: Study, results: Results, centers: list[str], times: np.ndarray
+) -> _Followed:
+    known, asked, now, later = results.manifest.centers, set(centers), {}, {}
     for file, names in results.manifest.partitions().items():
-        if wanted := asked.intersection(names):
+        if wanted := sorted(asked.intersection(names)):
             stored = Partition(study.partitions / file)
-            last = stored["time"][stored["starts"][1:] - 1] * (1 + TIME_TOLERANCE)
-            ends.update({name: float(last[known[name].place]) for name in wanted})
-    return ends
+            for name in wanted:
+                place = known[name].place
+                rows = slice(*stored["starts"][place : place + 2])
+                exits = stored["time"][rows]
+                staying = np.searchsorted(exits, times / (1 + TIME_TOLERANCE))
+                now[name] = later[name] = staying < len(exits)
+                if "entry" in stored:
+                    entries = np.minimum.accumulate(stored["entry"][rows][::-1])[::-1]
+                    earliest = entries[np.minimum(staying, len(exits) - 1)]
+                    entered = (earliest * (1 + TIME_TOLERANCE) < times) | (earliest == 0)
+                    now[name] = later[name] & entered
+    return _Followed(*(pd.DataFrame.from_dict(found, "index") for found in (now, later)))
+
+
+def _unsupported_times(followed: _Followed, times: np.ndarray) -> Iterator[str]:
+    marked = "those predictions are marked as not supported."
+    if short := list(followed.later.index[~followed.later.iloc[:, -1]]):
+        yield (
+            f"The time {times[-1]:g} is past the end of follow-up in {describe_centers(short)}. "
+            f"Survival is held at its last value there, so it is too high; {marked}"
+        )
+    empty = followed.later & ~followed.now
+    if waiting := list(empty.index[empty.any(axis=1)]):
+        yield (
+            f"Nobody is at risk at time {times[empty.any(axis=0)][0]:g} in "
+            f"{describe_centers(waiting)}, because the patients enter later. No hazard is counted "
+            f"while nobody is at risk, so survival is too high from there on; {marked}"
+        )
 
 
 def _predict_chunk(

@@ -230,3 +230,13 @@ def test_a_time_past_one_centers_follow_up_is_marked():
     with pytest.warns(TvcoxWarning, match="past the end of follow-up in center 'C1'"):
         found = fit(frame).predict_survival(new, [0.5, 2])
     assert list(found.supported) == [True, False, True, True]
+
+
+def test_a_time_before_entry_or_in_a_gap_is_marked():
+    frame = simulated(600, 2).assign(start=0.0)
+    late = frame.center == "C2"
+    frame.loc[late, ["start", "time"]] += np.where(frame.index[late] % 2, 1, 5)[:, None]
+    new = frame.groupby("center").head(1).sort_values("center")
+    with pytest.warns(TvcoxWarning, match="Nobody is at risk at time 0.5 in center 'C2'"):
+        found = fit(frame, entry="start").predict_survival(new, [0.5, 1, 1.5, 4.5, 5.5])
+    assert list(found.supported) == [1, 1, 1, 0, 0] + [0, 0, 1, 0, 1]
