@@ -143,8 +143,18 @@ class Fitting:
         def report(detail: str) -> None:
             self.progress.update("Cross-validating", detail)
 
-        scores = self.checkpoints.remember(name, lambda: score(*arguments, self.spec.folds, report))
-        self.scores[name] = scores
+        stored = self.checkpoints.remember(name, lambda: score(*arguments, self.spec.folds, report))
+        scores = self.scores[name] = [cross_validation.Score(*entry) for entry in stored]
+        if failed := [f"{entry.candidate:.3g}" for entry in scores if not entry.converged]:
+            outcome = (
+                "so the choice is not to be trusted. Fewer covariates may help"
+                if len(failed) == len(scores)
+                else "which were passed over"
+            )
+            self.notices.append(
+                f"In choosing the {name}, a fold's fit did not converge for the candidates "
+                f"{', '.join(failed)}, {outcome}."
+            )
         return cross_validation.best(scores)
 
     def _new_basis(self, objective: Objective) -> Basis:
@@ -158,7 +168,7 @@ class Fitting:
         size = self._choose(
             "basis", cross_validation.score_basis_sizes, objective, self.goal, basis.degree
         )
-        return knots.quantile_basis(times, int(size), basis.degree)
+        return CONSTANT if size == 1 else knots.quantile_basis(times, int(size), basis.degree)
 
     def _kept_basis(self, previous: Results) -> Basis:
         """The interior knots stay; the boundary knots follow the event times, as in a fresh fit."""
@@ -188,7 +198,7 @@ class Fitting:
 
 def _idle_options(spec: Spec, objective: Objective) -> list[str]:
     """Scripts may pass one set of options to several fits, so these are said, not refused."""
-    constant = not objective.blocks.varies.any()
+    constant = not objective.blocks.varies.any() and spec.basis != "cv"
     idle = {
         "with --solver newton": ["nu", "eta"] * (spec.solver == "newton"),
         "without cross-validation": ["folds"] * ("cv" not in (spec.basis, spec.stop, spec.smooth)),

@@ -1,16 +1,18 @@
 """Early stopping, cross-validation, smoothing, bands and scores."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from brute_force import brute_force, spline
 from scipy.stats import false_discovery_control
-from support import fit, simulated
+from support import assert_same_fit, fit, simulated
 
 from tvcox import InputError, TvcoxWarning
 from tvcox.pipeline.p_values import benjamini_hochberg, holm
 from tvcox.pipeline.simulation import KIDNEY_VARYING, Simulation
+from tvcox.pipeline.solvers import cross_validation
 from tvcox.pipeline.solvers.smoothing import roughness
 from tvcox.tasks.basis import Basis
 
@@ -108,6 +110,28 @@ def test_basis_cv_scores_are_verweij_and_van_houwelingens():
     scores = model.cross_validation_.set_index("value").loglik
     assert scores[2] == pytest.approx(total, abs=0.05)
     assert model.summary_["basis"] == scores.idxmax() > 1
+
+
+def test_basis_cv_chooses_plain_cox_when_nothing_varies():
+    frame = simulated(800, 2, 1)
+    model = fit(frame, basis="cv")
+    assert list(model.cross_validation_.value[:2]) == [1, 4]
+    assert_same_fit(model, fit(frame, basis=1))
+
+
+def test_a_candidate_whose_folds_do_not_converge_is_passed_over(monkeypatch):
+    frame, maximise = simulated(1500, 2, 2), cross_validation.maximise
+    best = fit(frame, basis="cv").summary_["basis"]
+
+    def failing_at_the_best(objective, goal, *arguments):
+        stuck = objective.basis.size == best and objective.selection.folds
+        return maximise(objective, replace(goal, max_steps=0) if stuck else goal, *arguments)
+
+    monkeypatch.setattr(cross_validation, "maximise", failing_at_the_best)
+    model = fit(frame, basis="cv")
+    assert model.summary_["basis"] != best
+    assert list(model.cross_validation_.query("not converged").value) == [best]
+    assert any(f"did not converge for the candidates {best}," in w for w in model.warnings_)
 
 
 @pytest.mark.parametrize("penalty", ["difference", "derivative"])

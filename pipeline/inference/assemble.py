@@ -68,7 +68,7 @@ def assemble(fit: Fit, scratch: Path) -> Results:
     if fit.scores:
         rows = [(name, *entry) for name, scores in fit.scores.items() for entry in scores]
         results.tables["cross_validation"] = pd.DataFrame(
-            rows, columns=["choice", "value", "loglik"]
+            rows, columns=["choice", "value", "loglik", "converged"]
         )
     other = Counter(entry.purpose for entry in objective.log if entry.purpose != "fit")
     summary["other_passes"] = dict(other)

@@ -5,9 +5,11 @@ A fold scores l(theta) - l_training(theta) at the estimate from its training row
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ...tasks.basis import CONSTANT
 from ...tasks.risk_sets import Selection
 from ..knots import is_identified, quantile_basis, supported_size
 from ..objective import Objective, Want
@@ -15,15 +17,26 @@ from .maximise import maximise
 from .smoothing import Penalty
 from .state import Goal, State
 
-Scores = list[tuple[float, float]]
-"""(candidate, cross-validated log partial likelihood)."""
+
+class Score(NamedTuple):
+    candidate: float
+    loglik: float
+    converged: bool = True
+    """Whether every fold's fit did. If not, the score means little."""
+
+
+Scores = list[Score]
 Report = Callable[[str], None]
 _SIZES = (1, 2, 3, 5, 7, 9, 12, 17)  # Knot intervals: K = 4, 5, 6, 8, 10, 12, 15, 20 if cubic.
 _FOLD_TOLERANCE = 1e-3
 
 
+def _merit(score: Score) -> tuple[bool, float]:
+    return score.converged, score.loglik
+
+
 def best(scores: Scores) -> float:
-    return max(scores, key=lambda entry: entry[1])[0]
+    return max(scores, key=_merit).candidate
 
 
 def _folds(objective: Objective, count: int) -> list[Objective]:
@@ -35,28 +48,29 @@ def _held_out(objective: Objective, fold: Objective, theta: np.ndarray) -> float
     return replace(objective, purpose=fold.purpose).loglik(theta) - fold.loglik(theta)
 
 
-def _until_past_the_best(candidates: Iterable[tuple[float, float]], patience: int) -> Scores:
+def _until_past_the_best(candidates: Iterable[Score], patience: int) -> Scores:
     scores: Scores = []
     for entry in candidates:
         scores.append(entry)
-        if len(scores) - 1 - int(np.argmax([score for _, score in scores])) >= patience:
+        if len(scores) - 1 - scores.index(max(scores, key=_merit)) >= patience:
             break
     return scores
 
 
-def _score_maximum(objective: Objective, goal: Goal, count: int, start: np.ndarray | None) -> float:
+def _score_maximum(candidate: float, objective: Objective, goal: Goal, count: int) -> Score:
     """Folds start from the full-data estimate and borrow its information."""
     objective = replace(objective, purpose="cross-validation")
     solver = "newton" if goal.solver == "newton" else "mmsa"
     goal = Goal(solver, tol=_FOLD_TOLERANCE, nu=goal.nu, final=False)
-    maximise(objective, replace(goal, tol=0.1), whole := State.at(objective, start))
+    maximise(objective, replace(goal, tol=0.1), whole := State.at(objective))
     information = objective(whole.theta, Want(information=True)).information
     assert information is not None
-    total = 0.0
+    total, converged = 0.0, True
     for fold in _folds(objective, count):
         maximise(fold, goal, state := State.at(fold, whole.theta), information * (1 - 1 / count))
         total += _held_out(objective, fold, state.theta)
-    return total
+        converged &= bool(state.converged)
+    return Score(candidate, total, converged)
 
 
 def score_basis_sizes(
@@ -66,14 +80,18 @@ def score_basis_sizes(
     n_varying = sum(term.varies for term in objective.data.manifest.coding.terms)
     largest = max(objective.basis.size, supported_size(len(times), n_varying))
 
-    def candidates() -> Iterable[tuple[float, float]]:
+    def candidates() -> Iterable[Score]:
         for size in (degree + intervals for intervals in _SIZES):
             basis = quantile_basis(times, size, degree)
             if size <= largest and is_identified(basis, times):
                 report(f"{size} basis functions")
-                yield size, _score_maximum(replace(objective, basis=basis), goal, count, None)
+                yield _score_maximum(size, replace(objective, basis=basis), goal, count)
 
-    return _until_past_the_best(candidates(), patience=3)
+    # Plain Cox stands apart from the search: a wave may beat it only with many functions.
+    splines = _until_past_the_best(candidates(), patience=3)
+    if degree == 0:
+        return splines
+    return [_score_maximum(1, replace(objective, basis=CONSTANT), goal, count), *splines]
 
 
 def score_strengths(
@@ -82,14 +100,11 @@ def score_strengths(
     """One strength for all terms, from flat toward free."""
     low, high = penalty.strength_range(objective)
 
-    def candidates() -> Iterable[tuple[float, float]]:
+    def candidates() -> Iterable[Score]:
         for strength in np.exp(np.arange(np.log(high / 1e3), np.log(low), -np.log(3))):
             report(f"strength {strength:.3g}")
             matrix = penalty.at(objective, np.full(len(objective.blocks.sizes), strength))
-            yield (
-                float(strength),
-                _score_maximum(replace(objective, penalty=matrix), goal, count, None),
-            )
+            yield _score_maximum(float(strength), replace(objective, penalty=matrix), goal, count)
 
     return _until_past_the_best(candidates(), patience=3)
 
@@ -100,7 +115,7 @@ def score_steps(objective: Objective, goal: Goal, count: int, report: Report) ->
     states = [State.at(fold) for fold in folds]
     limit = 10**7 if goal.max_steps is None else goal.max_steps
 
-    def candidates() -> Iterable[tuple[float, float]]:
+    def candidates() -> Iterable[Score]:
         steps = 0
         while True:
             report(f"{steps:,} steps")
@@ -110,9 +125,14 @@ def score_steps(objective: Objective, goal: Goal, count: int, report: Report) ->
                 maximise(fold, replace(goal, max_steps=steps, final=False), state)
                 state.trace.clear()
                 total += replace(objective, purpose=fold.purpose).loglik(state.theta) - state.loglik
-            yield steps, total
+            yield Score(steps, total, all(_has_walked(state) for state in states))
             if steps >= limit or all(state.decrement < _FOLD_TOLERANCE for state in states):
                 return
             steps = min(limit, steps + max(round(0.25 / goal.nu), steps * 15 // 100, 1))
 
     return _until_past_the_best(candidates(), patience=4)
+
+
+def _has_walked(state: State) -> bool:
+    """Whether a fold took its steps, or had none left to take."""
+    return bool(state.converged or state.decrement < _FOLD_TOLERANCE)
