@@ -157,6 +157,7 @@ class Objective:
             else:
                 found.V = blocks.from_bands(sums["V"] / scale**2, basis)
             shapes = {"loglik": (), "score": blocks.place.shape[::-1], "baseline": self.times.shape}
+            shapes["spread"] = (len(scale) + basis.size,)
             found.centers = {
                 n: self.data.by_center(totals.by_center, n, s) for n, s in shapes.items()
             }

@@ -154,9 +154,12 @@ def schoenfeld_means(sweep: Sweep, means: Means) -> np.ndarray:
 
 def _final(sweep: Sweep, request: Request, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The derivatives, V += sum_i w_i psi_i psi_i' with psi = (x - zbar) (x) B, and each center's
-    log-likelihood, score (K, P) and baseline."""
+    log-likelihood, score (K, P), baseline, and "spread": its sums of w (x - zbar)**2 for each term,
+    then of w B_k for each basis function, which show how much of the information it holds."""
     sets = sweep.sets
     scores = np.zeros((sets.n_centers, *request.theta.shape[::-1]))
+    P, K = request.theta.shape
+    by_term, by_function = np.zeros((sets.n_centers, 1, P)), np.zeros((sets.n_centers, K, 1))
     with mean_store(sweep) as store:
         for means in sweep.means():
             _subtract_means(sweep, means, sums["information"], None)
@@ -169,14 +172,18 @@ def _final(sweep: Sweep, request: Request, sums: dict[str, np.ndarray]) -> dict[
             failing = np.flatnonzero(sets.rows.event_weight[tile.lo : tile.hi])
             times = sets.rows.last[tile.lo + failing].astype(np.int64) - 1
             residuals = tile.X[failing] - schoenfeld_means(sweep, means)[times - means.events[0]]
-            weights = sweep.features(times, sets.rows.event_weight[tile.lo + failing], True)
-            _add_products(residuals, weights, sums["V"])
+            weights = sets.rows.event_weight[tile.lo + failing]
+            _add_products(residuals, sweep.features(times, weights, True), sums["V"])
+            add_outer_by_group(weights[None], np.square(residuals), centers[failing], by_term)
+            basis, ones = sweep.features(times, weights, False), np.ones((len(times), 1))
+            add_outer_by_group(basis, ones, centers[failing], by_function)
     sums["gradient"] += scores.sum(axis=0)
     assert request.times is not None and request.scale is not None
     live = list(sets.part.live)
     return {
         "loglik": sweep.loglik[live],
         "score": (scores[live] / request.scale).astype(np.float32),
+        "spread": np.hstack([by_term[live, 0], by_function[live, :, 0]]),
         "baseline": _baselines(sweep, request.times)[live],
     }
 

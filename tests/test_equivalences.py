@@ -123,3 +123,24 @@ def test_influence_approximates_leaving_the_center_out():
     shift = ((without.estimate - model.coefficients_.estimate) / model.coefficients_.se).abs().max()
     assert worst.largest_shift == pytest.approx(shift, rel=0.3)
     assert model.centers_.loglik.sum() == pytest.approx(model.loglik_)
+
+
+@pytest.mark.parametrize("holds", ["most rows", "most of a level", "the late follow-up"])
+def test_the_influence_of_a_center_with_much_of_the_information(holds):
+    frame, random = simulated(40_000, 10, 1), np.random.default_rng(0)
+    if holds == "most rows":
+        frame.loc[frame.index % 5 < 3, "center"] = "C07"
+    own = frame.center == "C07"
+    frame["flag"] = (random.random(40_000) < np.where(own, 0.5, 0.03)) * 1
+    if holds != "most of a level":
+        frame["flag"] = random.integers(0, 2, 40_000)
+    frame.loc[own & (frame.flag == 1), "time"] *= 0.85
+    if holds == "the late follow-up":
+        cut = ~own & (frame.time > 0.8) & (frame.index % 12 > 0)
+        frame.loc[cut, ["time", "event"]] = 0.8, 0
+    options = {"basis": None, "degree": 0, "knots": [0.8]}
+    model, without = fit(frame, **options), fit(frame[~own], **options).coefficients_
+    shift = ((without.estimate - model.coefficients_.estimate) / model.coefficients_.se).abs().max()
+    assert shift > 1
+    found = model.centers_.set_index("center").largest_shift["C07"]
+    assert found == pytest.approx(shift, rel=0.1)

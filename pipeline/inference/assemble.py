@@ -21,6 +21,7 @@ from ..solvers.state import TRACE_COLUMNS
 from . import diagnostics
 from .caveats import caveats
 from .curves import hazard_ratio
+from .influence import center_table
 from .variance import Covariance, invert, model_covariance, sandwich
 from .wald import wald_tests
 
@@ -61,7 +62,7 @@ def assemble(fit: Fit, scratch: Path) -> Results:
         "effects": effects,
         "coefficients": _coefficients(results),
         "baseline": _baseline(objective, found),
-        "centers": diagnostics.center_table(objective, found, model),
+        "centers": center_table(objective, found, model),
         "at_risk": diagnostics.at_risk_table(objective),
         "trace": pd.DataFrame(fit.state.trace, columns=list(TRACE_COLUMNS)),
     }

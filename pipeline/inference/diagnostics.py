@@ -10,11 +10,10 @@ from ...tasks.survey import AtRiskRequest, count_at_risk
 from .. import linear_algebra
 from ..fitting import Fit
 from ..knots import grid
-from ..objective import Evaluation, Objective, Want
+from ..objective import Objective, Want
 from ..solvers.maximise import maximise
 from ..solvers.state import RIDGE, Goal, State, selection_statistics
 from .curves import UNSUPPORTED_SE, standard_errors, stretches
-from .variance import Covariance
 
 EVERYONE = "(all rows)"
 
@@ -57,40 +56,6 @@ def first_statistics(fit: Fit) -> np.ndarray:
     objective = replace(fit.objective, purpose="ranking")
     at_zero = objective(np.zeros(objective.blocks.size), Want(blocks=True))
     return selection_statistics(objective, at_zero)[0]
-
-
-def center_table(objective: Objective, found: Evaluation, model: Covariance) -> pd.DataFrame:
-    """Leaving a center out moves the coefficients by about -covariance @ its score."""
-    manifest, blocks = objective.data.manifest, objective.blocks
-    scores = found.centers["score"]
-    errors = np.sqrt(model.variances(objective)).astype("f4")
-    covariance = model.matrix.astype("f4")
-    distance, shift, moved = (
-        np.zeros(len(scores)),
-        np.zeros(len(scores)),
-        np.zeros(len(scores), int),
-    )
-    for start in range(0, len(scores), 2048):
-        some = slice(start, start + 2048)
-        score = blocks.sum_tied(scores[some].transpose(0, 2, 1))
-        change = blocks.times(covariance, score.T).T if covariance.ndim == 3 else score @ covariance
-        distance[some] = np.sqrt(np.maximum(np.einsum("jc,jc->j", change, score), 0))
-        change = np.abs(change, out=change) / errors
-        shift[some], moved[some] = change.max(axis=1), blocks.term[change.argmax(axis=1)]
-    loglik = found.centers["loglik"]
-    names = np.array([term.name for term in manifest.coding.terms], object)
-    return pd.DataFrame(
-        {
-            "center": list(manifest.centers),
-            "rows": [center.rows for center in manifest.centers.values()],
-            "events": [center.events for center in manifest.centers.values()],
-            "loglik": loglik,
-            "loglik_share": loglik / (loglik.sum() or 1),
-            "influence": distance.round(4),
-            "largest_shift": shift.round(4),
-            "most_moved_term": names[moved],
-        }
-    )
 
 
 def round_times(end: float, most: int = 6) -> np.ndarray:
