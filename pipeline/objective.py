@@ -88,6 +88,11 @@ class Objective:
         return self.data.event_times[np.searchsorted(cumulative, levels)]
 
     @cached_property
+    def central_times(self) -> np.ndarray:
+        """The 5th to the 95th percentile of event times, over which effects are summarised."""
+        return self.event_quantiles[np.linspace(100, 1899, 91).astype(int)]
+
+    @cached_property
     def event_basis(self) -> np.ndarray:
         return self.basis(self.event_quantiles)
 

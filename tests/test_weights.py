@@ -79,3 +79,12 @@ def test_a_weighted_baseline_has_the_variance_of_its_weighted_events():
     found = model.predict_survival(frame.head(1).assign(x=0.0), [2])
     assert found.cumulative_hazard.item() == pytest.approx(20 / 200 + 60 / 180)
     assert found.se.item() ** 2 == pytest.approx(2 * 10**2 / 200**2 + 2 * 30**2 / 180**2)
+
+
+def test_early_and_late_ratios_stand_at_their_stated_times():
+    frame = weighted().assign(w=lambda f: np.where(f.time > 1, 20, 1))
+    model = fit(frame, **WEIGHTED)
+    curves = model.curves(model.summary_["early_and_late_times"])
+    np.testing.assert_allclose(
+        model.summary()[["early_hr", "late_hr"]].to_numpy().ravel(), np.exp(curves.estimate)
+    )

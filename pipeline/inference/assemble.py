@@ -97,7 +97,7 @@ def _summary(fit: Fit, found: Evaluation, variance: str, unsupported: dict) -> d
         "degree": basis.degree,
         "interior_knots": basis.breaks[1:-1].tolist(),
         "boundary_knots": data.event_times[[0, -1]].tolist(),
-        "early_and_late_times": np.quantile(data.event_times, [0.05, 0.95]).tolist(),
+        "early_and_late_times": _early_and_late_times(fit),
         "last_time": data.last_time,
         "loglik": float(found.centers["loglik"].sum()),
         "unpenalised_loglik": float(fit.plain.centers["loglik"].sum()),
@@ -118,6 +118,12 @@ def _summary(fit: Fit, found: Evaluation, variance: str, unsupported: dict) -> d
         "versions": {"tvcox": VERSION, "python": platform.python_version(), **libraries},
         "options": fit.spec.model_dump(mode="json"),
     }
+
+
+def _early_and_late_times(fit: Fit) -> list[float]:
+    if fit.spec.weights:
+        return fit.objective.central_times[[0, -1]].tolist()
+    return np.quantile(fit.objective.data.event_times, [0.05, 0.95]).tolist()
 
 
 def _arrays(fit: Fit, found: Evaluation, shown: Covariance) -> dict[str, np.ndarray]:
