@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tvcox.data_schema.coding import Term
 from tvcox.data_schema.errors import counted
 from tvcox.pipeline.inference.curves import Z_95
 from tvcox.pipeline.inference.diagnostics import EVERYONE
@@ -85,9 +86,10 @@ class Panel:
     cox: float | None
     unsupported: list[list[float]]
     risk_times: np.ndarray
-    at_risk: np.ndarray
-    exposed: np.ndarray | None
-    """At risk with the term at 1, for a 0/1 term."""
+    at_risk: list[tuple[str, np.ndarray]]
+    """Named rows of counts: everyone, or the two groups that a 0/1 term or a level compares."""
+    revealing: np.ndarray
+    """The times at which some group of its column is small, and others would give it away."""
 
     def limits(self) -> tuple[float, float]:
         """The axis follows the better-known part of the curve, so a wild tail cannot flatten it."""
@@ -129,32 +131,48 @@ def panels(results: Results) -> dict[str, Panel]:
     cox = results.arrays.get("cox_theta")
     return {
         term.name: Panel(
-            term.name, term.label, times, estimates[p], Z_95 * errors[p],
+            term.name, full_label(results, term), times, estimates[p], Z_95 * errors[p],
             curves.critical_values[p] * errors[p], None if cox is None else float(cox[p]),
             curves.unsupported.get(term.name, []), risk_times,
-            exposed[EVERYONE], exposed.get(term.name),
+            *_groups_at_risk(results, term, exposed),
         )
         for p, term in enumerate(results.manifest.coding.terms)
     }  # fmt: skip
 
 
+def reference_of(results: Results, column: str) -> str | None:
+    levels = next(c.levels for c in results.manifest.coding.covariates if c.name == column)
+    return levels[0] if levels else None
+
+
+def full_label(results: Results, term: Term) -> str:
+    if term.level is None:
+        return term.label
+    return f"{term.label}, against {reference_of(results, term.column)}"
+
+
+def _groups_at_risk(
+    results: Results, term: Term, counts: dict[str, np.ndarray]
+) -> tuple[list[tuple[str, np.ndarray]], np.ndarray]:
+    coding = results.manifest.coding
+    if term.name not in counts:
+        shown = [("at risk", counts[EVERYONE])]
+        groups = [counts[EVERYONE]]
+    else:
+        groups = [counts[coding.terms[p].name] for p in coding.places[term.column]]
+        groups.append(counts[EVERYONE] - sum(groups))
+        reference = reference_of(results, term.column)
+        shown = [(term.level or "with", counts[term.name]), (reference or "without", groups[-1])]
+    return shown, np.any([(group >= 1) & (group <= 10) for group in groups], axis=0)
+
+
 def risk_rows(panel: Panel, hide: bool) -> list[tuple[str, list[str]]]:
     """A 0/1 term shows both groups and no total, so a hidden count cannot be worked out."""
-    if panel.exposed is None:
-        groups = [("at risk", panel.at_risk)]
-    else:
-        groups = [("with", panel.exposed), ("without", panel.at_risk - panel.exposed)]
-    small = hide & np.any([(counts >= 1) & (counts <= 10) for _, counts in groups], axis=0)
-    return [
-        (
-            name,
-            [
-                "·" if s and n > 10 else count_text(int(n), hide)
-                for n, s in zip(counts, small, strict=True)
-            ],
-        )
-        for name, counts in groups
-    ]
+
+    def text(count: int, revealing: bool) -> str:
+        return "·" if hide and revealing and count > 10 else count_text(int(count), hide)
+
+    return [(name, list(map(text, counts, panel.revealing))) for name, counts in panel.at_risk]
 
 
 def time_label(results: Results) -> str:

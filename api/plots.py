@@ -1,6 +1,7 @@
 """Hazard ratios over time, with matplotlib."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -98,8 +99,10 @@ def _draw(panel: findings.Panel, ax: Axes, time_label: str, hide: bool) -> None:
         panel.risk_times, ["\n".join(cells) for cells in zip(*lines, strict=True)], fontsize=8
     )
     # Names are the user's text, never mathematics.
-    ax.set_title(panel.label, parse_math=False, usetex=False)
-    counts = "at risk" if panel.exposed is None else "at risk with and without"
-    ax.set_xlabel(f"{time_label}, and numbers {counts}", parse_math=False, usetex=False, fontsize=9)
+    ax.set_title(textwrap.fill(panel.label, 42), parse_math=False, usetex=False)
+    groups = f": {rows[0][0]}, then {rows[1][0]}" if len(rows) > 1 else ""
+    ax.set_xlabel(
+        f"{time_label}, and numbers at risk{groups}", parse_math=False, usetex=False, fontsize=9
+    )
     ax.set_ylabel("Hazard ratio")
     ax.spines[["top", "right"]].set_visible(False)

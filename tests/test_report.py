@@ -141,3 +141,16 @@ def test_every_kind_of_fit_has_a_report_and_a_plot(cli, options):
     assert page.count("<figure") == 3
     assert not re.search(r"\b(nan|inf|None)\b", re.sub(r'data-value="nan"|<p>None', "", page))
     cli("plot", "s", "--out", "p.png")
+
+
+def test_a_level_is_counted_against_its_reference_alone(tmp_path):
+    sizes = {"first": 311, "second": 500, "third": 684, "tiny": 5}
+    frame = simulated().assign(group=np.repeat(list(sizes), list(sizes.values())))
+    model, pages = fit(frame, constant="group"), []
+    for hide in (False, True):
+        model.report(tmp_path / "r.html", hide_small_counts=hide)
+        pages.append((tmp_path / "r.html").read_text("utf-8"))
+    figure = re.search(r"<b>group: second, against first</b>.*?</figure>", pages[0], re.S)[0]
+    counts = re.findall(r'class="start"[^>]*>(\w+)</text><text[^>]*>([^<]*)<', figure)
+    assert counts == [("second", "500"), ("first", "311")]
+    assert not re.search(">(311|500|684)<", pages[1])  # They would give the tiny level away.

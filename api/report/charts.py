@@ -30,6 +30,7 @@ def curve_chart(panel: findings.Panel, hide: bool) -> dict[str, Any]:
     ticks = panel.ticks()
     risk_x = x(panel.risk_times).round(1).tolist()
     return {
+        "label": panel.label,
         "line": _points(x(panel.times), y(panel.estimate)),
         "pointwise": band(panel.pointwise),
         "simultaneous": band(panel.simultaneous),
