@@ -46,6 +46,8 @@ class Dataset:
     gap: np.ndarray
     """Between the two values of a term that has only two; otherwise NaN."""
     has_fractional_weights: bool
+    tied_share: float
+    """For the average event, the share of its risk set that fails at the same time."""
     weight_unit: float = 1.0
     """What `event_weights` and the objective have been divided by."""
 
@@ -112,6 +114,7 @@ def survey_dataset(
         correlation=within / np.sqrt(np.outer(squares, squares)) if collinearity else None,
         gap=_gaps(np.concatenate([fact["two_values"] for fact in informative])),
         has_fractional_weights=any(fact.get("fractional", False) for fact in facts),
+        tied_share=float(totals.sums["tied"]) / len(times),
     )
 
 

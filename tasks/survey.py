@@ -25,12 +25,14 @@ def survey(parts: Sequence[Part], context: Context, request: SurveyRequest) -> T
     """Event times, and weighted within-center sums of squares over rows that are ever at risk."""
     P = request.n_terms
     totals = Totals({"weight": np.zeros(()), "within": np.zeros((P, P) if request.products else P)})
+    totals.sums["tied"] = np.zeros(())
     for part in parts:
         with working_on(part):
             sets = prepare(part, context)
             found = totals.by_center[part.path] = _event_facts(sets)
             if len(sets.times):
                 found |= _add_spread(sets, totals.sums) | {"two_values": _two_values(sets)}
+                totals.sums["tied"] += _tied_shares(sets)
     return totals
 
 
@@ -44,6 +46,13 @@ def _event_facts(sets: RiskSets) -> dict[str, np.ndarray]:
         fractional = (sets.stored["weight"][sets.stored_row] % 1 != 0).any()
         found |= {"event_weights": weights, "fractional": np.array(fractional)}
     return found
+
+
+def _tied_shares(sets: RiskSets) -> float:
+    """Sums, over events, the share of the rows at risk that fail at the same time as it."""
+    edges = len(sets.times) + 1
+    changes = np.bincount(sets.rows.first, None, edges) - np.bincount(sets.rows.last, None, edges)
+    return float((sets.count * (sets.count - 1) / np.cumsum(changes)[:-1]).sum())
 
 
 def _two_values(sets: RiskSets) -> np.ndarray:

@@ -138,3 +138,13 @@ def test_an_oversized_request_is_refused_with_the_size(cli):
     outcome = cli("fit", "wide.parquet", *FLAGS, "--out", "s", "--memory-limit", "1GiB", code=2)
     assert "GiB of memory in each worker" in outcome.err
     assert "mmsa-stepwise" in outcome.err
+
+
+def test_ties_that_bias_breslow_get_a_warning():
+    def warnings_of(per_unit, **options):
+        frame = simulated().assign(time=lambda f: np.ceil(f.time * per_unit))
+        return [w for w in fit(frame, basis=1, **options).warnings_ if "heavily tied" in w]
+
+    assert "efron" in warnings_of(2)[0]
+    assert not warnings_of(2, ties="efron")
+    assert not warnings_of(365)

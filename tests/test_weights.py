@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from support import assert_same_fit, fit, simulated
 
+from tvcox.pipeline.inference import subjects
 from tvcox.tasks import risk_sets
 
 
@@ -88,3 +89,30 @@ def test_early_and_late_ratios_stand_at_their_stated_times():
     np.testing.assert_allclose(
         model.summary()[["early_hr", "late_hr"]].to_numpy().ravel(), np.exp(curves.estimate)
     )
+
+
+def start_stop():
+    whole = simulated(300, 3, 1).assign(id=np.arange(300), start=0.0)
+    cut = whole.time * 0.4
+    return pd.concat([whole.assign(time=cut, event=0), whole.assign(start=cut)], ignore_index=True)
+
+
+def overlap_warnings(frame, **options):
+    model = fit(frame, basis=1, id="id", covariates=["x1"], **options)
+    return [warning for warning in model.warnings_ if "overlap" in warning]
+
+
+def test_overlapping_rows_of_one_id_are_counted(monkeypatch):
+    monkeypatch.setattr(subjects, "_ROWS_AT_A_TIME", 100)
+    frame = start_stop()
+    assert not overlap_warnings(frame.assign(start=frame.start * (1 - 1e-12)), entry="start")
+    frame.loc[300:316, "start"] *= 0.9
+    frame.loc[300:305, "center"] = "elsewhere"
+    (warning,) = overlap_warnings(frame, entry="start")
+    assert "for 17 ids in 'id'" in warning
+
+
+def test_start_stop_rows_without_their_start_get_a_warning_and_clusters_none():
+    (warning,) = overlap_warnings(start_stop())
+    assert "for 300 ids" in warning
+    assert not overlap_warnings(simulated(600, 3, 1).assign(id=np.arange(600) // 2))

@@ -18,10 +18,11 @@ from ..fitting import Fit
 from ..objective import Evaluation, Objective
 from ..results import FORMAT_VERSION, Results
 from ..solvers.state import TRACE_COLUMNS
-from . import diagnostics
+from . import data_caveats, diagnostics
 from .caveats import caveats
 from .curves import hazard_ratio
 from .influence import center_table
+from .subjects import survey_subjects
 from .variance import Covariance, invert, model_covariance, sandwich
 from .wald import wald_tests
 
@@ -45,16 +46,20 @@ def assemble(fit: Fit, scratch: Path) -> Results:
 
     unsupported = diagnostics.unsupported_stretches(fit)
     summary = _summary(fit, found, variance, unsupported)
-    summary["warnings"] = [
-        *caveats(fit, unsupported, tests, found.centers["baseline"]),
-        *fit.notices,
-        *data.manifest.notices,
-    ]
     summary["global_test"] = global_tests.to_dict("records")
     results = Results(
         spec, data.manifest, objective.basis, summary, {}, _arrays(fit, found, shown), {}
     )
     effects = _effects(fit, results, objective, model)
+    z_values = np.divide(*results.curves.averages(objective.event_basis))
+    summary["warnings"] = [
+        *caveats(fit, unsupported, tests, found.centers["baseline"]),
+        *data_caveats.doubtful_weights(spec, data),
+        *data_caveats.overlapping_rows(spec, survey_subjects(data) if spec.id else None),
+        *data_caveats.heavy_ties(spec, data, z_values),
+        *fit.notices,
+        *data.manifest.notices,
+    ]
     results.tables = {
         "curves": results.curves.table(objective.times),
         "tests": _with_sizes(tests, effects),

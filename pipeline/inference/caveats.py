@@ -45,12 +45,6 @@ def caveats(
             "they are too small where terms are correlated; the plain Cox estimates are left out. "
             "Use --covariance full where memory allows."
         )
-    if objective.data.has_fractional_weights and not (spec.is_robust or spec.weight_kind):
-        found.append(
-            f"The weights in {spec.weights!r} are not all whole numbers, but were taken as counts "
-            "of patients, so every standard error and p-value depends on their scale. For survey "
-            "or inverse-probability weights, give --weight-kind sampling."
-        )
     runaway = [terms[p].name for p in np.unique(objective.blocks.term[fit.runaway])]
     remedy = (
         "There the smoothed curve rests on the penalty."

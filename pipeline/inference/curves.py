@@ -85,13 +85,17 @@ class Curves:
             | {name: values.ravel() for name, values in columns.items()}
         )
 
+    def averages(self, event_basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each log hazard ratio, averaged over when events happen, and its standard error."""
+        mean = event_basis.mean(axis=0)[None]
+        return (self.theta @ mean.T)[:, 0], standard_errors(mean, self.covariance)[:, 0]
+
     def effects(self, event_basis: np.ndarray) -> dict[str, np.ndarray]:
         """Sizes, between the 5th and 95th percentile of event times, where the data are dense.
 
         The average weights the log hazard ratio by when events happen.
         """
-        mean = event_basis.mean(axis=0)[None]
-        average, se = (self.theta @ mean.T)[:, 0], standard_errors(mean, self.covariance)[:, 0]
+        average, se = self.averages(event_basis)
         central = self.theta @ event_basis[np.linspace(100, 1899, 91).astype(int)].T
         return {
             "average_hr": hazard_ratio(average),

@@ -1,0 +1,59 @@
+"""Warnings about what the rows are like, which no choice of basis or smoothing would mend."""
+
+import numpy as np
+
+from ...data_schema.errors import counted
+from ...data_schema.spec import Spec
+from ..dataset import Dataset
+from .subjects import Subjects
+
+# Breslow's method shrinks a log hazard ratio by about half the share of the risk set that is tied.
+_NOTABLE_BIAS = 0.025
+_NOTABLE_BIAS_IN_SE = 0.5
+_START_STOP_IDS = 10  # So many ids with no early event among them are no coincidence.
+
+
+def heavy_ties(spec: Spec, data: Dataset, z_values: np.ndarray) -> list[str]:
+    """`z_values` are the average effects, in standard errors."""
+    bias = data.tied_share / 2
+    notable = bias > _NOTABLE_BIAS or bias * np.abs(z_values).max() > _NOTABLE_BIAS_IN_SE
+    if spec.ties == "efron" or not notable:
+        return []
+    return [
+        f"Event times are heavily tied: the average event shares its time with "
+        f"{data.tied_share:.1%} of those at risk. Breslow's method then pulls hazard ratios toward "
+        "1, unevenly over time, so a constant effect can seem to vary. Use --ties efron."
+    ]
+
+
+def weights_are_in_doubt(spec: Spec, data: Dataset) -> bool:
+    return data.has_fractional_weights and not (spec.is_robust or spec.weight_kind)
+
+
+def doubtful_weights(spec: Spec, data: Dataset) -> list[str]:
+    if not weights_are_in_doubt(spec, data):
+        return []
+    return [
+        f"The weights in {spec.weights!r} are not all whole numbers, but were taken as counts "
+        "of patients, so every standard error and p-value depends on their scale. For survey "
+        "or inverse-probability weights, give --weight-kind sampling."
+    ]
+
+
+def overlapping_rows(spec: Spec, subjects: Subjects | None) -> list[str]:
+    """Without --entry all rows start at zero, so only rows that look like start-stop ones count."""
+    if subjects is None or not subjects.overlapping:
+        return []
+    which = f"Rows overlap in time for {counted(subjects.overlapping, 'id')} in {spec.id!r}"
+    if spec.entry:
+        return [
+            f"{which}, so each is counted more than once in the risk sets. That is right for a "
+            "cluster, such as a family. If an id is one patient, start each row where the one "
+            "before it ends."
+        ]
+    if subjects.failing_early or subjects.repeated < _START_STOP_IDS:
+        return []
+    return [
+        f"{which}, because every row starts at time 0. Only an id's last row ever has an event, "
+        "as in start-stop data; if it is that, name the start column with --entry."
+    ]
