@@ -16,6 +16,7 @@ from ..data_schema.cohort import Encoded, Scope, encode
 from ..data_schema.errors import InputError, counted, listed, suggestion
 from ..data_schema.layout import match_columns
 from ..data_schema.limits import TIME_TOLERANCE
+from ..data_schema.notices import percent_notices
 from ..data_schema.partition import Partition
 from ..data_schema.readers import ReadOptions, Source
 from ..data_schema.scan import scan
@@ -66,11 +67,14 @@ def predict_survival(
     spec = spec.model_copy(update={"missing": "error", "columns": rules})
     expected = (*spec.center, *(column.name for column in coding.covariates))
     source = Source(data, ReadOptions(expected, spec.delimiter, spec.encoding, spec.sheet))
-    layout, scope = match_columns(spec, source, coding, outcome=False), Scope(outcome=False)
+    layout = match_columns(spec, source, coding, outcome=False)
+    scope = Scope(outcome=False, known=manifest.centers)
     scanned = scan(source, layout, scope, lambda encoded: None)
     if not scanned.tally.rows_kept:
         raise InputError("The new data has no rows. Check the file.")
     verdicts.refuse_unknown_levels(scanned.tally, coding, _LEVEL_REMEDY)
+    for notice in (*source.notices, *percent_notices(scanned.tally)):
+        warn(notice)
     centers = sorted(scanned.tally.centers.values())
     if unknown := [name for name in centers if name not in manifest.centers]:
         raise InputError(

@@ -9,9 +9,9 @@ import polars as pl
 import pyreadstat
 import pytest
 import rdata
-from scanning import assert_same_rows, scanned
+from scanning import assert_same_rows, patients, scanned
 
-from tvcox import TimeVaryingCox
+from tvcox import TimeVaryingCox, TvcoxWarning
 from tvcox.data_schema.readers import base, text_blocks
 
 DATES = ["start", "death", "last"]
@@ -170,3 +170,14 @@ def test_a_model_fitted_on_one_format_predicts_on_every_other(tmp_path, fitted_o
     assert expected.survival.nunique() > 15
     for _, other in in_every_format(new, tmp_path):
         assert_same_rows(model.predict_survival(other, [500]), expected)
+
+
+def test_a_prediction_knows_the_centers_and_says_how_it_read(tmp_path):
+    frame = patients(center=["007", "012"])
+    model = TimeVaryingCox(1).fit(frame, time="time", event="event", center="center")
+    with pd.ExcelWriter(tmp_path / "new.xlsx") as book:
+        frame[:2].astype({"center": int}).to_excel(book, sheet_name="New", index=False)
+        frame[["age"]].to_excel(book, sheet_name="Other", index=False)
+    with pytest.warns(TvcoxWarning, match="Only the sheet 'New'"):
+        found = model.predict_survival(tmp_path / "new.xlsx", [500])
+    assert_same_rows(found, model.predict_survival(frame[:2], [500]))
