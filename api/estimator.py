@@ -15,6 +15,7 @@ from tvcox.data_schema.errors import ConvergenceWarning, InputError, TvcoxWarnin
 from tvcox.data_schema.spec import Spec
 from tvcox.data_schema.study_file import respecify
 from tvcox.pipeline import prediction
+from tvcox.pipeline.execution.temporary_folders import make_shared_folder
 from tvcox.pipeline.inference.caveats import NOT_CONVERGED
 from tvcox.pipeline.results import Results
 from tvcox.pipeline.study import runs, upkeep
@@ -281,7 +282,7 @@ class TimeVaryingCox(Parameters):
             notices = overruled_nones(arguments, keys, self._defaults)
             session = runs.Session(write_report, client=client)
             if out is None:
-                study: Study = TemporaryStudy()
+                study: Study = TemporaryStudy(folder=make_shared_folder(spec, client))
                 results = runs.fit_temporary(table, spec, study, session)
             else:
                 study, results = Study(out), runs.fit_study(table, spec, out, overwrite, session)
@@ -477,7 +478,8 @@ class TimeVaryingCox(Parameters):
         spec = self._spec_here(client)
         with errors_naming_arguments(data):
             spec, table = with_outcome(spec, self._new_table(data), y)
-            return prediction.held_out_loglik(self._state()[1], spec, table, client)
+            study, results = self._state()
+            return prediction.held_out_loglik(results, spec, table, client, study)
 
     def plot(self, terms: Names = None, ax: Any = None) -> "Axes | np.ndarray":
         """Draw hazard ratios over time.

@@ -1,6 +1,5 @@
 """Survival of new patients, and the partial likelihood of new data, under a fitted model."""
 
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -28,6 +27,7 @@ from .dataset import list_parts
 from .execution.choose import open_executor
 from .execution.executor import Executor
 from .execution.resources import Demand, Resources
+from .execution.temporary_folders import shared_folder
 from .files import replacing
 from .inference.curves import Z_95
 from .ingest.release import read_release
@@ -242,11 +242,12 @@ def _predict_chunk(
 
 
 def held_out_loglik(
-    results: Results, spec: Spec, data: Any, client: Any = None
+    results: Results, spec: Spec, data: Any, client: Any = None, study: Study | None = None
 ) -> dict[str, float]:
     """The log partial likelihood of `data` in its own risk sets: of the model, and of plain Cox."""
-    with tempfile.TemporaryDirectory(prefix="tvcox-") as name:
-        folder, coding = Path(name), results.manifest.coding
+    with shared_folder(spec, client, study.path if study else None) as scratch:
+        folder, coding = scratch / "partitions", results.manifest.coding
+        folder.mkdir()
         with read_release(data, spec, folder, Resources.of(spec), Progress(), coding) as release:
             manifest = release.manifest
             release.write(manifest.centers, folder, manifest.n_rows, 4096)

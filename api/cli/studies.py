@@ -61,7 +61,8 @@ def score(study: StudyPath, newdata: NewData, **options: Any) -> None:
     """Held-out log partial likelihood of the model, beside that of plain Cox."""
     from tvcox.pipeline.prediction import held_out_loglik
 
-    scores = held_out_loglik(*_open(study, options)[1:], newdata)
+    opened, results, spec = _open(study, options)
+    scores = held_out_loglik(results, spec, newdata, study=opened)
     names = {"model": "This model", "cox": "Plain Cox", "null": "No covariates"}
     rows = [
         (name, f"{scores[key]:.4f}", f"{scores[key] / scores['n_events']:.5f}")

@@ -352,8 +352,9 @@ class Study:
 class TemporaryStudy(Study):
     """Holds an estimator's partitions for as long as the estimator lives, copies included."""
 
-    def __init__(self, files: dict[str, bytes] | None = None) -> None:
-        super().__init__(tempfile.mkdtemp(prefix="tvcox-"))
+    def __init__(self, files: dict[str, bytes] | None = None, folder: Path | None = None) -> None:
+        """It takes over `folder`, which must be new."""
+        super().__init__(folder or tempfile.mkdtemp(prefix="tvcox-"))
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
         self.partitions.mkdir()
         self.pending.mkdir()
