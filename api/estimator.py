@@ -100,6 +100,8 @@ class TimeVaryingCox(Parameters):
         Whether rows with a missing value are refused, or left out and counted.
     missing_codes : sequence, optional
         More values that mean missing, in every column.
+    labels : bool, default False
+        Whether levels and terms are named by the labels in a Stata, SPSS or SAS file.
     columns : dict, optional
         Rules for single columns, such as ``{"bmi": {"cuts": [30]}}``.
     filter : sequence of dict, optional
@@ -203,6 +205,7 @@ class TimeVaryingCox(Parameters):
         categorical: Names = None,
         missing: str = "error",
         missing_codes: Any = None,
+        labels: bool = False,
         columns: Mapping[Any, Mapping[str, Any]] | None = None,
         filter: Sequence[Mapping[str, Any]] | None = None,
         follow_up: Mapping[str, Any] | None = None,
@@ -245,8 +248,8 @@ class TimeVaryingCox(Parameters):
         Parameters
         ----------
         data : frame, array or path
-            A pandas or Dask frame, a file, a folder or a glob. The columns of a two-dimensional
-            array are named 0, 1, 2 and so on.
+            A pandas, Dask, polars or other Arrow frame; or a file, a folder or a glob. The columns
+            of a two-dimensional array are named 0, 1, 2 and so on.
         y : frame or array, optional
             The time and the event, if `data` lacks them, matched to its rows by position. Named
             columns may fill other roles too, such as `center`. What `data` also holds must agree.
