@@ -68,8 +68,7 @@ def stored_arguments(results: Results) -> dict[str, Any]:
         has_codes = any(plain_number(level) is not None for level in column.levels or ())
         if has_codes and column.name.casefold() not in declared:
             rules = arguments.setdefault("columns", {})
-            name = next((n for n in rules if n.casefold() == column.name.casefold()), column.name)
-            rules[name] = rules.get(name, {}) | {"type": "category"}
+            rules[column.name] = rules.get(column.name, {}) | {"type": "category"}
     return arguments
 
 

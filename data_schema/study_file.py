@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -126,18 +126,7 @@ def _overlay(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
     for given, replaced in (("basis", "knots"), ("knots", "basis")):
         if given in top:
             below.pop(replaced, None)
-    if isinstance(below.get("columns"), Mapping) and isinstance(top.get("columns"), Mapping):
-        below["columns"] = _respelled(below["columns"], top["columns"])
     return _merge_tables(below, top)
-
-
-def _respelled(rules: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
-    """Columns match in any case, so rules for `AGE` must meet those for `age` to yield to them."""
-    spelling = {name.casefold(): name for name in names if name not in rules}
-    return {
-        name if name in names else spelling.get(name.casefold(), name): rule
-        for name, rule in rules.items()
-    }
 
 
 def _merge_tables(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
