@@ -93,5 +93,5 @@ def test_other_methods_name_their_own_arguments(tmp_path):
     with pytest.raises(InputError, match="my --center study already.*another `path`"):
         model.save(study)
     next((study / "partitions").iterdir()).write_bytes(b"")
-    with pytest.raises(DamagedPartitionError, match=r"tvcox rerun '.*' --center \S+ --data DATA"):
+    with pytest.raises(DamagedPartitionError, match=r"tvcox rerun '.*' --damaged --data DATA"):
         model.predict_survival(frame, 1)
