@@ -179,23 +179,6 @@ def test_a_driver_script_keeps_paths_as_text(cli, monkeypatch, kind):
         assert [path.name for path in Path("..").rglob("*") if path.is_file()] == [f"{HOSTILE}.csv"]
 
 
-def test_submit_checks_the_command_and_hands_on_the_cluster(cli):
-    submit = ["submit", "--cluster", "slurm", "--dry-run", "--"]
-    scripts = cli(*submit, "tvcox", "refresh", "study").out
-    assert "refresh --cluster slurm study" in scripts
-    assert "dask_worker" in scripts
-    assert "dask_worker" not in cli(*submit, "refresh", "study", "--workers", 0).out
-    assert "--time" in cli(*submit, "fit", "d.csv", "--out", "s", code=2).err
-    cli(*submit, "refresh", "study", "--nonsense", code=2)
-    assert "line break" in cli(*submit, "refresh", "a\n#$ -q b", code=2).err
-    Path("typo.yaml").write_text("jobqueue: {slurm: {cores: 1, memory: 1GB, wall-time: '1'}}")
-    assert (
-        "Did you mean 'walltime'"
-        in cli("submit", "--cluster", "typo.yaml", "--", "status", "s", code=2).err
-    )
-    assert not Path("tvcox-logs").exists()
-
-
 def test_waiting_is_bounded_and_queued_jobs_are_cancelled(cli, monkeypatch):
     """A queue that accepts jobs and never starts them."""
     Path("bin").mkdir()

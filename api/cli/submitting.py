@@ -1,6 +1,9 @@
 """The command that queues another command as a batch job."""
 
-from typing import Annotated, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,6 +12,13 @@ from tvcox.data_schema.errors import InputError
 from . import output
 from .app import GROUPS, app
 from .fitting import specify
+
+if TYPE_CHECKING:
+    from tvcox.data_schema.spec import Spec
+    from tvcox.pipeline.execution.cluster_file import ClusterFile
+
+_RUNS_A_STUDY = {"fit": "out", "refresh": "study", "rerun": "study"}
+"""The commands that a requeued job must not start afresh, and where each names its study."""
 
 
 @app.command(rich_help_panel="Fitting")
@@ -23,26 +33,117 @@ def submit(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the job scripts; submit nothing.")
     ] = False,
+    skip_checks: Annotated[
+        bool,
+        typer.Option("--skip-checks", help="Queue it though its files are not here, or not yet."),
+    ] = False,
 ) -> None:
     """Queue the driver itself as a batch job, so that you can log out.
 
     The driver then submits its workers to the same cluster, unless the command has --workers 0.
     """
     from tvcox.pipeline.execution.cluster_file import read_cluster_file
-    from tvcox.pipeline.execution.driver_job import submit_driver
+    from tvcox.pipeline.execution.driver_job import DriverJob
+    from tvcox.pipeline.study.preflight import check_writable, last_run
 
     name, *arguments = command[1:] if command[0] == "tvcox" and command[1:] else command
+    given = _parse(context, name, arguments)
+    file = read_cluster_file(cluster)
+    if file.kind == "local":
+        raise InputError("tvcox submit needs a batch system; run the command itself instead.")
+    placement = _placement(name, given)
+    if "cluster" in given and not placement.cluster and placement.workers != 0:
+        arguments = ["--cluster", file.reference, *arguments]
+        placement = placement.model_copy(update={"cluster": file.reference})
+    after_run = last_run(given[_RUNS_A_STUDY[name]]) if name in _RUNS_A_STUDY else None
+    job = DriverJob(file, [name, *arguments], _worker_jobs(placement), after_run)
+    scripts = job.all_scripts()
+    if not skip_checks:
+        with _offering_to_skip():
+            _check_command(name, given, placement)
+            check_writable(job.logs)
+            for warning in job.check():
+                output.complain(warning, "Warning")
+            if not dry_run:
+                job.rehearse()
+    output.say(scripts if dry_run else job.submit())
+
+
+def _parse(context: typer.Context, name: str, arguments: list[str]) -> dict[str, Any]:
     root: Any = context.find_root()
     if (target := root.command.get_command(root, name)) is None or name == "submit":
         raise InputError(f"{name!r} is not a command that can be queued. Try fit or refresh.")
-    given = target.make_context(
-        name, list(arguments), parent=root
-    ).params  # Fails now, not in the queue.
+    return target.make_context(name, list(arguments), parent=root).params
+
+
+def _flags(given: dict[str, Any]) -> dict[str, Any]:
+    keys = [key for group in GROUPS.values() for key in group]
+    return {key: given[key] for key in keys if given.get(key) is not None}
+
+
+def _placement(name: str, given: dict[str, Any]) -> "Spec":
+    """A specification that says where the command would run, by its flags and its study file."""
+    from tvcox.data_schema.spec import WHERE_KEYS
+    from tvcox.data_schema.study_file import merge_keys, validate
+
     if name in ("fit", "check"):
-        keys = {key: given[key] for group in GROUPS.values() for key in group}
-        given |= specify(given["data"], given["config"], keys)[1].model_dump(
-            include={"workers", "cluster"}
-        )
-    if "cluster" in given and not given["cluster"] and given["workers"] not in (0, "0"):
-        arguments = ["--cluster", read_cluster_file(cluster).reference, *arguments]
-    output.say(submit_driver(read_cluster_file(cluster), [name, *arguments], dry_run))
+        return specify(given["data"], given["config"], _flags(given))[1]
+    keys = merge_keys(_flags(given), given.get("config"))
+    where = {key: keys[key] for key in WHERE_KEYS if key in keys}
+    return validate(where | {"time": "time", "event": "event"})  # No specification lacks these.
+
+
+def _worker_jobs(placement: "Spec") -> "ClusterFile | None":
+    from tvcox.pipeline.execution.choose import is_address
+    from tvcox.pipeline.execution.cluster_file import read_cluster_file
+    from tvcox.pipeline.execution.job_scripts import with_memory_limit
+
+    if not placement.cluster or is_address(placement.cluster):
+        return None
+    file = read_cluster_file(placement.cluster)
+    return None if file.kind == "local" else with_memory_limit(file, placement.memory_limit)
+
+
+@contextmanager
+def _offering_to_skip() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.add_note("If all will be well when the job starts, give submit --skip-checks.")
+        raise
+
+
+def _check_command(name: str, given: dict[str, Any], placement: "Spec") -> None:
+    from tvcox.data_schema.readers import source_files
+    from tvcox.pipeline.execution.choose import check_placement
+    from tvcox.pipeline.study import preflight
+    from tvcox.pipeline.study.store import Study
+
+    check_placement(placement, client=None)
+    if name in ("fit", "check") and placement.data:
+        preflight.check_columns(placement.data, placement)
+    if given.get("newdata"):
+        source_files(given["newdata"])
+    if given.get("out"):
+        preflight.check_writable(given["out"])
+    if given.get("study"):
+        _check_use_of_study(name, Path(given["study"]), given)
+
+
+def _check_use_of_study(name: str, path: Path, given: dict[str, Any]) -> None:
+    from tvcox.pipeline.study import preflight
+    from tvcox.pipeline.study.store import Study
+    from tvcox.pipeline.study.upkeep import center_names
+
+    study = Study.open(path)
+    if name in ("refresh", "rerun", "resume"):
+        preflight.check_writable(study.path)
+    if name == "refresh":
+        config = str(given["config"]) if given["config"] else None
+        preflight.check_refresh(study, given["data"], _flags(given), config)
+    elif name == "rerun":
+        centers = center_names(path, list(given["center"] or []))
+        leave_out = center_names(path, list(given["leave_out"] or []))
+        preflight.check_rerun(study, given["data"], _flags(given), centers, leave_out)
+    elif name in ("predict", "score"):
+        study.current_folder()  # Refuses a study that has no results.

@@ -25,6 +25,7 @@ _ANSWER_SECONDS = 60
 _WITHHELD_VARIABLES = (
     # A job would inherit these from the driver's job, and they would override its directives.
     *("SLURM_MEM_PER_", "SLURM_CPUS_PER_TASK", "SLURM_CPU_BIND", "SLURM_TRES_PER_TASK"),
+    "SLURM_RESTART_COUNT",
     # A user's default filters would hide our jobs.
     *("SQUEUE_", "SCANCEL_"),
 )

@@ -20,7 +20,7 @@ from ...data_schema.errors import InputError, suggestion
 from .batch_systems import BATCH_SYSTEMS, BatchSystem
 from .cluster_file import ClusterFile
 from .resources import parse_memory
-from .settings import WORKER_ENVIRONMENT
+from .settings import QUEUED_AFTER_RUN, WORKER_ENVIRONMENT
 
 # Importing dask-jobqueue makes Ctrl-C exit with status 0, which would look like success.
 _on_interrupt = signal.getsignal(signal.SIGINT)
@@ -36,6 +36,12 @@ if threading.current_thread() is threading.main_thread() and _on_interrupt is no
 JOB_CLASSES = {"slurm": SLURMJob, "pbs": PBSJob, "lsf": LSFJob, "sge": SGEJob}
 _CLUSTER_KEYS = {"scheduler_options", "shared_temp_directory"}
 _OURS = {"scheduler", "security", "protocol", "config_name", "self"}
+_MOST_REQUEUES = 20  # Enough for a preemptable queue, yet a job that brings down nodes will stop.
+_BOUND_ON_REQUEUES = f"""\
+if [ "${{SLURM_RESTART_COUNT:-0}}" -gt {_MOST_REQUEUES} ]; then
+  echo "Error: Requeued more than {_MOST_REQUEUES} times. tvcox resume finishes the run." >&2
+  exit 1
+fi"""
 
 
 def _expandable(path: str) -> str:
@@ -141,6 +147,13 @@ def worker_life_seconds(cluster: ClusterFile) -> float | None:
     return min(filter(None, ends), default=None)
 
 
+def outlives_walltime(cluster: ClusterFile) -> bool:
+    script = example_worker_script(cluster)
+    walltime = batch_system(cluster).walltime_seconds(script)
+    last = _duration("--lifetime", script) + _duration("--lifetime-stagger", script)
+    return bool(walltime and last >= walltime)
+
+
 def _duration(flag: str, script: str) -> float:
     """0 where the flag is absent, or its value is left to the shell."""
     values = re.findall(rf"""\s{flag}[=\s]+("[^"]*"|'[^']*'|\S+)""", script)
@@ -150,8 +163,10 @@ def _duration(flag: str, script: str) -> float:
         return 0.0
 
 
-def driver_script(cluster: ClusterFile, arguments: list[str], folder: Path) -> str:
-    """Runs `tvcox arguments` in `folder`."""
+def driver_script(
+    cluster: ClusterFile, arguments: list[str], folder: Path, after_run: int | None = None
+) -> str:
+    """Runs `tvcox arguments` in `folder`. `after_run` is the study's last run at submission."""
     if any(mark in text for text in (*arguments, str(folder)) for mark in "\r\n"):
         raise InputError("A job script cannot hold a line break in a path or option. Rename it.")
     options = cluster.options | {"name": "tvcox-driver", "cores": 1, "processes": 1}
@@ -159,14 +174,14 @@ def driver_script(cluster: ClusterFile, arguments: list[str], folder: Path) -> s
         options.pop(key, None)
     options |= cluster.driver
     job = _job(cluster, options, "", "tvcox-driver")
-    lines = [
-        job.shebang,
-        str(job.job_header),
-        "",
-        *_list(options, "job_script_prologue"),
-        f"cd {shlex.quote(str(folder))} || exit 1",
-        f"exec {_python_command(cluster, options)} -P -m tvcox {shlex.join(arguments)}",
-    ]
+    lines = [job.shebang, str(job.job_header), ""]
+    if cluster.kind == "slurm":
+        lines.insert(1, "#SBATCH --open-mode=append")  # Else a requeue erases the log of why.
+        lines.append(_BOUND_ON_REQUEUES)
+    lines += [*_list(options, "job_script_prologue"), f"cd {shlex.quote(str(folder))} || exit 1"]
+    if after_run is not None:
+        lines.append(f"export {QUEUED_AFTER_RUN}={after_run}")
+    lines.append(f"exec {_python_command(cluster, options)} -P -m tvcox {shlex.join(arguments)}")
     return "\n".join(lines) + "\n"
 
 

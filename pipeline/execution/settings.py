@@ -1,5 +1,8 @@
 """Settings for the clusters that tvcox starts."""
 
+QUEUED_AFTER_RUN = "TVCOX_QUEUED_AFTER_RUN"
+"""The variable by which a driver's script gives its study's last run at the time of submission."""
+
 # Dask makes the allocator return every freed array to the system, so each pass would fault its
 # pages in anew. These keep a few tiles' worth instead.
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
