@@ -60,6 +60,7 @@ def test_it_hands_on_the_cluster(cli, queue):
         ("fit d.csv --out new", "--time"),
         ("fit absent.csv --time time --event event --out new", "absent.csv"),
         ("fit d.csv --time tiem --event event --out new", "Did you mean 'time'"),
+        ("fit d.csv --time time --event event --out s", "already holds a study"),
         ("fit d.csv --time time --event event --out d.csv/new", "d.csv is a file"),
         ("fit d.csv --time time --event event --out new --memory-limit lots", "'lots'"),
         ("refresh absent", "not a tvcox study"),

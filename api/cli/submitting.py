@@ -125,6 +125,8 @@ def _check_command(name: str, given: dict[str, Any], placement: "Spec") -> None:
     if given.get("newdata"):
         source_files(given["newdata"])
     if given.get("out"):
+        if name in ("fit", "demo"):
+            Study(given["out"]).require_free(given["overwrite"])
         preflight.check_writable(given["out"])
     if given.get("study"):
         _check_use_of_study(name, Path(given["study"]), given)

@@ -28,7 +28,7 @@ from ..ingest.release import source_path
 from ..knots import with_knots
 from ..progress import Progress
 from ..results import DamagedResultsError, Results, read_manifest
-from . import options, unfinished
+from . import options, requeued, unfinished
 from .changes import describe_changes, undone_corrections
 from .journal import Journal, amend, log_path, next_run
 from .log import logging_to
@@ -52,8 +52,13 @@ def fit_study(
     check_placement(spec, session.client)
     request = RunRequest(command="fit", spec=options.portable(spec), data=source_path(data))
     existed, had_study = Study(out).path.exists(), (Study(out).path / "study.json").exists()
-    study = Study.create(out, overwrite, request.model_dump(mode="json"))
+    is_own = had_study and not overwrite and requeued.has_made(Study(out), request)
+    study = Study.create(out, overwrite or is_own, request.model_dump(mode="json"))
+    requeued.await_lock(study)
     with ExitStack() as afterwards, unfinished.changing(study, session.listener):
+        if is_own and study.current_run() is not None:
+            session.listener.say("This job has already finished its fit.")
+            return study.load()
         try:
             results = _run(study, request, session, data)
         except InputError:
@@ -77,12 +82,18 @@ def update_study(
 ) -> Results | None:
     """A refresh or a rerun. Returns None if the release changed nothing."""
     study = Study.open(path)
+    requeued.await_lock(study)
     with unfinished.changing(study, session.listener):
         flags = {key: value for key, value in overrides.items() if value is not None}
         request = RunRequest(spec=study.spec(), options=options.with_absolute_paths(flags), **asked)
         request.data, request.config = source_path(request.data), source_path(request.config)
         _specify(study, request, session.listener)
         check_placement(request.spec, session.client)
+        if requeued.has_left_out(study, request):
+            request.leave_out = []
+            if not request.centers:
+                session.listener.say("This job has already left those centers out.")
+                return None
         return _run(study, request, session)
 
 
@@ -130,6 +141,8 @@ def resume_study(
 def _run(
     study: Study, request: RunRequest, session: Session, data: Any = None, resumed: bool = False
 ) -> Results | None:
+    if not resumed and (earlier := requeued.take_up(study, request)):
+        request, resumed = earlier, True
     journal, can_resume = None, resumed
     with ExitStack() as stack:
         try:

@@ -72,27 +72,10 @@ class Study:
     def create(cls, path: str | os.PathLike[str], overwrite: bool, request: Any = None) -> "Study":
         """A new folder appears with its request in it, so it can be resumed at once."""
         study = cls(path)
-        if study.path.exists() and not study.path.is_dir():
-            raise InputError(f"{study.path} is a file. Give --out a new folder.")
-        present = [entry.name for entry in study.path.iterdir()] if study.path.exists() else None
-        if present and "study.json" in present and overwrite:
+        study.require_free(overwrite)
+        if (study.path / "study.json").exists():
             return cls.open(path)
-        if present and "study.json" in present:
-            raise InputError(
-                f"{study.path} already holds a study. Use tvcox refresh or tvcox resume on it, "
-                "choose another --out, or give --overwrite to fit anew and keep its history."
-            )
-        if clashes := [name for name in present or () if name in _OWN_NAMES]:
-            raise InputError(
-                f"{study.path} is not empty: it holds {listed(clashes)}, not from tvcox. Choose "
-                "another --out."
-            )
-        if present and not overwrite:
-            raise InputError(
-                f"{study.path} is not empty. Choose another --out, or give --overwrite to put "
-                "the study beside what is there."
-            )
-        staged = study if present is not None else cls(study.path.with_name(f".{uuid.uuid4().hex}"))
+        staged = study if study.path.exists() else cls(study.path.with_name(f".{uuid.uuid4().hex}"))
         try:
             staged.path.mkdir(parents=True, exist_ok=True)
             staged.make_folders()
@@ -105,6 +88,29 @@ class Study:
             staged.remove(folder_too=staged is not study)
             raise
         return study
+
+    def require_free(self, overwrite: bool) -> None:
+        """Refuses a place in which a new fit may not be stored."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file. Give --out a new folder.")
+        present = [entry.name for entry in self.path.iterdir()] if self.path.exists() else None
+        if present and "study.json" in present and overwrite:
+            return
+        if present and "study.json" in present:
+            raise InputError(
+                f"{self.path} already holds a study. Use tvcox refresh or tvcox resume on it, "
+                "choose another --out, or give --overwrite to fit anew and keep its history."
+            )
+        if clashes := [name for name in present or () if name in _OWN_NAMES]:
+            raise InputError(
+                f"{self.path} is not empty: it holds {listed(clashes)}, not from tvcox. Choose "
+                "another --out."
+            )
+        if present and not overwrite:
+            raise InputError(
+                f"{self.path} is not empty. Choose another --out, or give --overwrite to put "
+                "the study beside what is there."
+            )
 
     def make_folders(self) -> None:
         for private in (self.partitions, self.pending):

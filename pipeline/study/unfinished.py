@@ -133,7 +133,7 @@ def supersede(
         if folder == study.pending:
             continue
         earlier = _read(study, folder)
-        repeated = later is not None and _wishes(later) == _wishes(earlier)
+        repeated = later is not None and same_wishes(later, earlier)
         if not published and not repeated:
             continue
         if (rest := _left_to_do(earlier, later)) is not None:
@@ -143,6 +143,17 @@ def supersede(
         if not repeated:
             listener.warn(f"Run {run} replaces the interrupted {describe(earlier)}.")
         _drop(study, folder, f"Replaced by run {run}.")
+
+
+def latest(study: Study) -> RunRequest | None:
+    """The request of the latest unfinished run, if there is one that can be read."""
+    with suppress(IndexError, OSError, TvcoxError):
+        return _read(study, folders(study)[0])
+    return None
+
+
+def same_wishes(first: RunRequest, second: RunRequest) -> bool:
+    return _wishes(first) == _wishes(second)
 
 
 def _wishes(request: RunRequest) -> dict[str, object]:
