@@ -10,12 +10,13 @@ import numpy as np
 from .cells import Cells
 from .layout import Layout
 from .matching import KnownNames
+from .parsing.columns import cell_text
 from .parsing.text import BOOLEANS, Factor, is_padded, plain_number, spelling
 from .spec import ColumnRule
 from .tally import Tally
 
 MISSING_LEVEL = "(missing)"
-_PRINTED_FLOAT = re.compile(r"-?(0|[1-9]\d*)\.(0|\d*[1-9])", re.ASCII)
+_PRINTED_FLOAT = re.compile(r"-?((0|[1-9]\d*)\.(0|\d*[1-9])|\d(\.\d+)?[eE][-+]\d\d)", re.ASCII)
 _CENTER_PART = re.compile(r"(?:\\.|[^/\\])+", re.DOTALL)
 
 
@@ -71,9 +72,16 @@ def _respelled(cells: Cells, name: str, texts: list[str | None]) -> list[str | N
     if not all(text.lower() in BOOLEANS or _PRINTED_FLOAT.fullmatch(text) for text in present):
         evidence["as typed"] += 1
         return texts
-    plain = [text and text.lower().removesuffix(".0") for text in texts]
+    plain = [
+        text and (text.lower() if text.lower() in BOOLEANS else _as_float(text)) for text in texts
+    ]
     evidence["printed"] += plain != texts
     return plain if name in cells.reading.respelled else texts
+
+
+def _as_float(text: str) -> str:
+    # Digits are kept as they are, since a long code has more of them than a float.
+    return cell_text(float(text)) if "e" in text.lower() else text.removesuffix(".0")
 
 
 def _label(cells: Cells, name: str, text: str | None) -> str | None:

@@ -71,6 +71,12 @@ def test_true_and_false_are_numbers_only_on_their_own(csv):
         scanned(csv(patients(x=[0.5, 2, 3, 4, 5, "TRUE"])))
 
 
+@pytest.mark.parametrize("written", [["1.0", "25.0"], ["1E+00", "2.5E+01"], [1.0, 25.0]])
+def test_names_that_a_program_wrote_as_floats(csv, written):
+    found = scanned(csv(patients(center=written, dose=written)), categorical="dose")
+    assert (set(found.rows.center), found.terms[1]) == ({"1", "25"}, "dose=25")
+
+
 def test_a_float32_time_on_the_day_of_censoring_is_an_event():
     frame = patients(time=np.float32([1.1, 0.7, 2.2]), event=[1])
     assert scanned(frame, censor_at=1.1).rows.event.tolist() == [1, 1, 0] * 20
