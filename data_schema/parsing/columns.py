@@ -17,6 +17,7 @@ MIXED = pa.struct([("text", pa.string()), ("number", pa.float64())])
 
 # Every power of ten up to 1e22 is exact in float64.
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
+_LOG10_OF_2 = math.log10(2)
 
 
 class Percentage(float):
@@ -112,14 +113,16 @@ def widened(column: pa.Array) -> pa.Array:
 
 @ordered_kernel
 def _shortest_decimals(values: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """For each float32, the decimal of 6 to 9 digits that rounds to it. Whole numbers stay."""
-    decimals = values.astype(np.float64)
+    """For each float32, the shortest decimal that rounds to it. Whole numbers stay."""
+    decimals, bits = values.astype(np.float64), values.view(np.int32)
     for index in range(len(values)):
         exact = decimals[index]
         if not exact > np.floor(exact):
             continue
-        six_digits = 5 - math.floor(math.log10(abs(exact)))
-        for places in range(max(six_digits, 0), min(six_digits + 4, len(powers))):
+        # The binary exponent bounds the size of the number, more quickly than a logarithm.
+        exponent = ((bits[index] >> 23) & 255) - 126
+        fewest = max(5 - math.floor(exponent * _LOG10_OF_2), 0)
+        for places in range(fewest, min(fewest + 5, len(powers))):
             decimal = np.rint(exact * powers[places]) / powers[places]
             if np.float32(decimal) == values[index]:
                 decimals[index] = decimal
