@@ -38,6 +38,10 @@ class _BadText(Exception):
     """The library could not decode a text as the file declares it."""
 
 
+def _format_name(form: str) -> str:
+    return form.upper().rstrip("0123456789.")
+
+
 class StatisticalReader(Reader):
     """Special missing values are missing. Formats and labels are passed on as `info`."""
 
@@ -128,13 +132,11 @@ class StatisticalReader(Reader):
         except (InputError, _BadText):
             self.notices.add(f"Cannot read the catalog {catalog}, so its labels were not used.")
             return {}
-        return {name.upper(): codes for name, codes in labels.items()}
+        return {_format_name(name): codes for name, codes in labels.items()}
 
     def _describe(self, name: str, catalog: dict[str, dict[Any, str]]) -> ColumnInfo:
         form, is_text = self._format(name), self._type(name) == pa.string()
-        labels = self._meta.variable_value_labels.get(name) or catalog.get(
-            form.upper().rstrip("0123456789."), {}
-        )
+        labels = self._meta.variable_value_labels.get(name) or catalog.get(_format_name(form), {})
         texts = {
             self._tidy(cell_text(code)): self._tidy(label)
             for code, label in labels.items()
