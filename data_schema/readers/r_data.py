@@ -67,7 +67,9 @@ class RReader(Reader):
             content = rdata.read_rds(
                 path, constructor_dict=dict.fromkeys(_CLASSES, _Classed), default_encoding=given
             )
-        objects = content if isinstance(content, dict) else {"": content}
+        # Only a workspace is searched: the frame inside a saved model is not its data.
+        is_workspace = path.suffix.lower() != ".rds" and isinstance(content, dict)
+        objects = content if is_workspace else {"": content}
         frames = {
             name: found
             for name, found in objects.items()
