@@ -4,6 +4,7 @@ import filecmp
 import glob
 import json
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
@@ -16,6 +17,7 @@ from .failures import guarded
 _COMPANIONS = {".htm", ".html", ".md", ".toml", ".json", ".crc", ".sas7bcat", ".pdf", ".log"}
 _HIDDEN = (".", "_", "~$")
 _DELTA_LOG = "_delta_log"
+_ICEBERG = re.compile(r"v\d+\.|\d{5}-")
 _EXPORT_TABLE = "Export its current rows as plain Parquet files, or give them as a frame."
 
 
@@ -45,19 +47,31 @@ def _is_companion(file: Path) -> bool:
 
 
 def _in_folder(folder: Path) -> list[Path]:
+    files = _all_files(folder)
+    studies = {file.parent for file in files if file.name == "study.json"} - {folder}
+    return [f for f in files if not _is_companion(f) and not studies.intersection(f.parents)]
+
+
+def _all_files(folder: Path) -> list[Path]:
     import pyarrow.dataset as ds
     from pyarrow.fs import LocalFileSystem
 
-    # With a schema given, the files are only listed, so they may be of any format.
-    listing = ds.dataset(
-        str(folder.absolute()),
-        schema=pa.schema([]),
-        filesystem=LocalFileSystem(),
-        ignore_prefixes=list(_HIDDEN),
-    )
-    files = [folder / os.path.relpath(name, folder) for name in listing.files]
-    studies = {file.parent for file in files if file.name == "study.json"} - {folder}
-    return [f for f in files if not _is_companion(f) and not studies.intersection(f.parents)]
+    try:
+        # With a schema given, the files are only listed, so they may be of any format.
+        listing = ds.dataset(
+            str(folder.absolute()),
+            schema=pa.schema([]),
+            filesystem=LocalFileSystem(),
+            ignore_prefixes=list(_HIDDEN),
+        )
+        return [folder / os.path.relpath(name, folder) for name in listing.files]
+    except UnicodeError:  # pyarrow takes only names in UTF-8.
+        files = (file for file in folder.rglob("*") if file.is_file())
+        return [file for file in files if not _is_hidden(file.relative_to(folder), _HIDDEN)]
+
+
+def _is_hidden(relative: Path, prefixes: tuple[str, ...]) -> bool:
+    return any(part.startswith(prefixes) for part in relative.parts)
 
 
 def _matching(pattern: Path) -> Iterator[Path]:
@@ -65,7 +79,7 @@ def _matching(pattern: Path) -> Iterator[Path]:
     asked_for = tuple(part[0] for part in pattern.relative_to(root).parts)
     hidden = tuple(prefix for prefix in _HIDDEN if prefix[0] not in asked_for)
     for match in map(Path, glob.glob(str(pattern), recursive=True)):
-        if any(part.startswith(hidden) for part in match.relative_to(root).parts):
+        if _is_hidden(match.relative_to(root), hidden):
             continue
         if match.is_file() and (not _is_companion(match) or match.suffix == pattern.suffix != ""):
             yield match
@@ -134,7 +148,8 @@ def _current_files(files: list[Path], location: Path) -> list[Path]:
     """A table with a log of versions also keeps the files of its earlier ones."""
     folders = {folder for file in files for folder in file.absolute().parents}
     for folder in folders:
-        if os.path.isdir(folder / ".hoodie") or any(folder.glob("metadata/*.metadata.json")):
+        versions = folder.glob("metadata/*.metadata.json")
+        if os.path.isdir(folder / ".hoodie") or any(_ICEBERG.match(v.name) for v in versions):
             raise InputError(
                 f"{folder} is an Iceberg or Hudi table, whose folder also holds old versions of "
                 f"its rows. {_EXPORT_TABLE}"
