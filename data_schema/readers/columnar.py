@@ -18,9 +18,14 @@ class ArrowSchemaReader(Reader):
     """A source that describes its columns by an Arrow schema."""
 
     def set_schema(self, schema: pa.Schema) -> None:
-        self.set_columns(schema.names)
-        from_pandas = (schema.pandas_metadata or {}).get("columns", [])
-        categories = {c["field_name"] for c in from_pandas if c["pandas_type"] == "categorical"}
+        with guarded(self.name, UnicodeDecodeError, json.JSONDecodeError):
+            names, from_pandas = schema.names, schema.pandas_metadata or {}
+        self.set_columns(names)
+        categories = {
+            column.get("name")
+            for column in from_pandas.get("columns", [])
+            if column.get("pandas_type") == "categorical"
+        }
         for place, column in enumerate(schema):
             if column.name in categories or pa.types.is_dictionary(column.type):
                 self.info[place] = ColumnInfo(is_category=True)
@@ -36,7 +41,9 @@ def in_chunks(batches: Iterable[pa.RecordBatch], n_columns: int) -> Iterator[Chu
 
 def _each(origin: str, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     with guarded(origin):
-        yield from batches
+        for batch in batches:
+            batch.validate(full=True)  # These formats need no checksum, so text may be unsound.
+            yield batch
 
 
 def _know_pandas_types(schema: pa.Schema) -> bool:
@@ -60,7 +67,8 @@ class ParquetReader(ArrowSchemaReader):
                 schema = file.schema_arrow
         self.set_schema(schema)
         self._stored = schema.names
-        spark = json.loads((schema.metadata or {}).get(_SPARK_SCHEMA, "{}")).get("fields", [])
+        with guarded(path, UnicodeDecodeError, json.JSONDecodeError):
+            spark = json.loads((schema.metadata or {}).get(_SPARK_SCHEMA, "{}")).get("fields", [])
         self._spark_types = {column["name"]: str(column["type"]) for column in spark}
 
     def _open(self) -> "pa.parquet.ParquetFile":
@@ -129,9 +137,7 @@ class ArrowReader(ArrowSchemaReader):
                 batches = map(reader.get_batch, range(reader.num_record_batches))
             else:
                 batches = pa.ipc.open_stream(file, options=options)
-            for batch in batches:
-                batch.validate(full=True)  # The format has no checksum, and offsets may be wild.
-                yield batch
+            yield from batches
 
     def chunks(self, places: list[int]) -> Iterator[Chunk]:
         return in_chunks(_each(self.name, self._batches(places)), len(places))

@@ -113,34 +113,40 @@ class ExcelReader(Reader):
         """(whether cells have formats or errors that matter, the origin of serial dates)."""
         names = self._members()
         if "xl/workbook.xml" not in names:
-            if "content.xml" not in names or self._count(["content.xml"], _ODS_LOSSES):
+            if "content.xml" not in names or self._count(["content.xml"], _ODS_LOSSES)[0]:
                 self.notices.add(
                     f"In a workbook of the kind of {self.name}, error cells such as #VALUE! are "
                     "read as empty, and 85% as 0.85. If the sheet has any, save it as .xlsx."
                 )
             return False, None
         sheets = [name for name in names if name.startswith("xl/worksheets/")]
-        errors, unsaved, empty_texts = (
-            self._count(sheets, sign) for sign in (_ERROR_CELL, _UNSAVED_FORMULA, _TEXT_FORMULA)
+        errors, unsaved, empty_texts = self._count(
+            sheets, _ERROR_CELL, _UNSAVED_FORMULA, _TEXT_FORMULA
         )
         if unsaved > empty_texts:
             self.notices.add(
                 f"{self.name} has formulas whose results were never saved, and those cells were "
                 "read as empty. Open it in Excel and save it."
             )
-        formats = self._count(list({"xl/styles.xml"} & set(names)), _TELLING_FORMAT)
-        is_1904 = self._count(["xl/workbook.xml"], rb'date1904="(?:1|true)"')
+        [formats] = self._count(list({"xl/styles.xml"} & set(names)), _TELLING_FORMAT)
+        [is_1904] = self._count(["xl/workbook.xml"], rb'date1904="(?:1|true)"')
         return bool(errors or formats), _ORIGIN_1904 if is_1904 else _ORIGIN_1900
 
     def _members(self) -> list[str]:
         if not zipfile.is_zipfile(self._path):
             return []
-        with guarded(self.name), zipfile.ZipFile(self._path) as archive:
+        with guarded(self.name, NotImplementedError), zipfile.ZipFile(self._path) as archive:
             return archive.namelist()
 
-    def _count(self, members: list[str], pattern: bytes) -> int:
-        with guarded(self.name), zipfile.ZipFile(self._path) as archive:
-            return sum(len(re.findall(pattern, archive.read(member))) for member in members)
+    def _count(self, members: list[str], *patterns: bytes) -> list[int]:
+        """How often each pattern occurs in these members of the workbook's zip."""
+        counts = [0] * len(patterns)
+        for member in members:
+            with guarded(self.name, NotImplementedError), zipfile.ZipFile(self._path) as archive:
+                content = archive.read(member)
+            for place, pattern in enumerate(patterns):
+                counts[place] += len(re.findall(pattern, content))
+        return counts
 
     def _plain_rows(self, book: Any, name: str) -> Iterator[Row]:
         from python_calamine import CalamineError
