@@ -209,3 +209,12 @@ def test_a_rerun_takes_no_rows_of_a_release_that_a_refresh_refuses(cli):
     written(frame)
     cli("refresh", "s")
     assert_holds("s", frame)
+
+
+def test_centers_keep_their_names_in_a_format_that_stores_them_as_numbers(cli):
+    frame = fitted(cli, registry(centers=["007", "012", "100"]))
+    frame.astype({"center": int}).to_parquet("data.parquet")
+    assert "unchanged" in cli("refresh", "s", "--data", "data.parquet").out
+    flipped(frame, "007").astype({"center": int}).to_parquet("fix.parquet")
+    cli("rerun", "s", "--center", "007", "--data", "fix.parquet")
+    assert_holds("s", flipped(frame, "007"))

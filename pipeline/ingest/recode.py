@@ -30,7 +30,7 @@ def stored_levels(manifest: Manifest, folder: Path, names: Collection[str]) -> L
             for column, level in unseen:
                 if _has_level(bits, coding, column, level).any():
                     found.setdefault(column, set()).add(level)
-            unseen = [(column, level) for column, level in unseen if level not in found.get(column, ())]
+            unseen = [(name, level) for name, level in unseen if level not in found.get(name, ())]
     return found
 
 

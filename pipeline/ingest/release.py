@@ -17,6 +17,7 @@ from ...data_schema.coding import CENTER, FIRST_COVARIATE, Coding, text_key
 from ...data_schema.cohort import Encoded, Scope
 from ...data_schema.layout import Layout, match_columns, read_options
 from ...data_schema.manifest import Center, Manifest
+from ...data_schema.notices import notices
 from ...data_schema.partition import file_checksum
 from ...data_schema.readers import Source, source_files
 from ...data_schema.scan import in_threads, scan
@@ -147,7 +148,7 @@ def read_release(
             source=source_path(data),
             rows_read=tally.rows_read,
             excluded=dict(tally.excluded),
-            notices=source.notices + verdicts.notices(tally, layout),
+            notices=source.notices + notices(tally, layout),
         )
         yield Release(layout, tally, manifest, spill, chunks, scratch, threads, progress)
         chunks.clear()

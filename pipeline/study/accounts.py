@@ -2,7 +2,7 @@
 
 from ...data_schema.cohort import LEFT_OUT
 from ...data_schema.manifest import Center, Manifest
-from ...data_schema.verdicts import cohort_notices
+from ...data_schema.notices import cohort_notices
 from ...tasks.context import describe_centers
 
 CORRECTED = "Net change from rerunning centers"

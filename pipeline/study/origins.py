@@ -89,7 +89,7 @@ def _try(
     search: Search,
 ) -> list[str]:
     try:
-        reading = planner.read_centers(origin.data, origin.under(spec), old.coding, wanted)
+        reading = planner.read_centers(origin.data, origin.under(spec), old, wanted)
         release = stack.enter_context(reading)
     except InputError as error:
         search.failures.append(f"{origin.data}: {str(error).splitlines()[0]}")

@@ -57,9 +57,11 @@ class Planner:
         )
 
     def read_centers(
-        self, data: str, spec: Spec, coding: Coding, names: Collection[str]
+        self, data: str, spec: Spec, like: Manifest, names: Collection[str]
     ) -> AbstractContextManager[Release]:
-        return self.read(data, spec, coding, Scope(only=frozenset(names)))
+        """With the coding of `like`, and its spelling of centers."""
+        scope = Scope(only=frozenset(names), known={*like.centers, *like.left_out})
+        return self.read(data, spec, like.coding, scope)
 
     def write(
         self, release: Release, names: Collection[str], manifest: Manifest, least: int = 1

@@ -92,7 +92,8 @@ class Refresh:
                 + command("rerun", self.study.path, "--center", name_list(named))
             )
         fixed = not self.request.new_levels and options.same_terms(self.old_spec, spec)
-        scope = Scope(left_out=old.left_out)
+        known = old.centers if spec.center == self.old_spec.center else ()
+        scope = Scope(left_out=old.left_out, known=known)
         release = stack.enter_context(
             self.planner.read(data, spec, old.coding if fixed else None, scope)
         )
@@ -146,7 +147,7 @@ class Refresh:
         spec = self.old_spec.model_copy(update=options.reading_options(self.request.spec))
         corrected = self.old.corrected()
         try:
-            with self.planner.read_centers(data, spec, self.old.coding, corrected) as release:
+            with self.planner.read_centers(data, spec, self.old, corrected) as release:
                 return _contents(release.manifest, corrected)
         except InputError:
             return None
@@ -158,11 +159,11 @@ class Refresh:
             raise self._cannot_keep(search.lost, " ".join(search.failures))
         if accepted.same_rows:
             return search.found
-        again, coding = [], accepted.manifest.coding
+        again, like = [], self.old.model_copy(update={"coding": accepted.manifest.coding})
         for rows in search.found:
             data, spec = rows.origin.data, rows.origin.under(self.request.spec)
             try:
-                reading = self.planner.read_centers(data, spec, coding, rows.names)
+                reading = self.planner.read_centers(data, spec, like, rows.names)
                 release = stack.enter_context(reading)
             except InputError as error:
                 raise self._cannot_keep(rows.names, str(error)) from None

@@ -137,7 +137,7 @@ class Rerun:
         request, old = self.request, self.old
         data = request.data or find_release(self.study, old)
         release = stack.enter_context(
-            self.planner.read_centers(data, request.spec, old.coding, names)
+            self.planner.read_centers(data, request.spec, old, names)
         )
         centers = release.manifest.centers
         self._require_rows(data, [name for name in names if name not in centers])
@@ -193,7 +193,7 @@ class Rerun:
         try:
             data = find_release(self.study, old)
             if source_checksum(data) == old.source_checksum:
-                with self.planner.read_centers(data, self.old_spec, old.coding, left_out) as read:
+                with self.planner.read_centers(data, self.old_spec, old, left_out) as read:
                     return contents | {n: c.content for n, c in read.manifest.centers.items()}
         except InputError:
             pass  # The release is gone, or their rows in it are the reason they were left out.
