@@ -10,6 +10,8 @@ from ...data_schema.errors import listed, refuse_all
 from ...data_schema.tally import Tally
 from ..ingest.release import Levels, Release
 
+REMEDY = "Correct the data, or give the study the new levels with --new-levels."
+
 
 def merged(parts: Iterable[Levels]) -> Levels:
     levels: Levels = {}
@@ -19,10 +21,8 @@ def merged(parts: Iterable[Levels]) -> Levels:
     return levels
 
 
-def as_tally(levels: Levels) -> Tally:
-    tally = Tally()
-    tally.levels_kept.update({column: Counter(found) for column, found in levels.items()})
-    return tally
+def with_levels(tally: Tally, levels: Levels) -> Tally:
+    return replace(tally, levels_kept={column: Counter(found) for column, found in levels.items()})
 
 
 def recoded(coding: Coding, levels: Levels, release: Release | None) -> Coding:
@@ -38,16 +38,21 @@ def recoded(coding: Coding, levels: Levels, release: Release | None) -> Coding:
             if len(levels[column.name]) < 2
         ]
     )
-    order = {column.name: column.levels or [] for column in categories}
-    if grown := [name for name in order if not levels[name] <= set(order[name])]:
+    ordered = {column.name: column for column in categories}
+    if grown := [c.name for c in categories if not levels[c.name].issubset(c.levels or ())]:
         assert release is not None
-        tally = replace(release.tally, levels_kept=as_tally(levels).levels_kept)
+        tally = with_levels(release.tally, levels)
+        tally.labelled = {n: ordered[n].codes | release.tally.labelled.get(n, {}) for n in grown}
         fresh = verdicts.choose_coding(tally, replace(release.layout, covariates=grown))
-        order |= {column.name: column.levels or [] for column in fresh.covariates}
-    kept = {name: [level for level in order[name] if level in levels[name]] for name in order}
-    return Coding(
-        covariates=[c.model_copy(update={"levels": kept.get(c.name)}) for c in coding.covariates]
-    )
+        ordered |= {column.name: column for column in fresh.covariates}
+    changes = {
+        name: {
+            "levels": [level for level in column.levels or () if level in levels[name]],
+            "codes": column.codes,
+        }
+        for name, column in ordered.items()
+    }
+    return Coding(covariates=[c.model_copy(update=changes.get(c.name)) for c in coding.covariates])
 
 
 def describe_recoding(old: Coding, new: Coding) -> list[str]:

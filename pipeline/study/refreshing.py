@@ -110,7 +110,7 @@ class Refresh:
         )
         self._refuse_sharp_drop(new)
         if not self.request.new_levels:
-            self._refuse_other_levels(found)
+            self._refuse_other_levels(release, found)
         new.coding = levels.recoded(new.coding, found, release)
         accounts.balance(new, notices)
         return accepted
@@ -121,7 +121,11 @@ class Refresh:
         if not (corrected := old.corrected()):
             return
         released = _contents(new, corrected)
-        comparable = released if accepted.same_rows else self._contents_by_old_rules(data)
+        comparable: dict[str, str] | None = released
+        if not accepted.same_rows or accepted.release.layout.coding is None:
+            # A fresh coding too can read a column on another scale, or name its levels otherwise.
+            comparable = self._contents_by_old_rules(data)
+            accepted.same_rows &= comparable == released
         kept = [
             name
             for name in corrected
@@ -196,7 +200,7 @@ class Refresh:
                         "--accept-changes."
                     )
 
-    def _refuse_other_levels(self, found: Levels) -> None:
+    def _refuse_other_levels(self, release: Release, found: Levels) -> None:
         """A column whose rule the user has just changed is meant to change."""
         rules = [
             {name.casefold(): rule for name, rule in spec.columns.items()}
@@ -209,10 +213,9 @@ class Refresh:
             and column.name in found
             and rules[0].get(column.name.casefold()) == rules[1].get(column.name.casefold())
         ]
-        tally, coding = levels.as_tally(found), Coding(covariates=fixed)
+        tally, coding = levels.with_levels(release.tally, found), Coding(covariates=fixed)
         with self.planner.offering(new_levels=True):
-            remedy = "Correct the data, or give the study the new levels with --new-levels."
-            verdicts.refuse_unknown_levels(tally, coding, remedy)
+            verdicts.refuse_unknown_levels(tally, coding, levels.REMEDY)
             verdicts.refuse_vanished_levels(tally, coding)
 
     def _differs(self, new: Manifest) -> bool:

@@ -248,11 +248,11 @@ class Rerun:
         found = levels.merged(
             [stored_levels(old, partitions, stored), *(rows.levels() for rows in read)]
         )
-        if not any_levels:
-            remedy = "Correct the data, or give the study the new levels with --new-levels."
+        last = read[-1].release if read else None  # Only its rows can have unknown levels.
+        if last and not any_levels:
             with self.planner.offering(new_levels=True):
-                verdicts.refuse_unknown_levels(levels.as_tally(found), old.coding, remedy)
-        new.coding = levels.recoded(old.coding, found, read[-1].release if read else None)
+                verdicts.refuse_unknown_levels(levels.with_levels(last.tally, found), old.coding, levels.REMEDY)
+        new.coding = levels.recoded(old.coding, found, last)
         self.notices += levels.describe_recoding(old.coding, new.coding)
         for rows in read:
             self.planner.write(rows.release, rows.names, new)
