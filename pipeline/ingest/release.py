@@ -32,6 +32,8 @@ Levels = dict[str, set[str]]
 """For each categorical column, the levels that some rows have."""
 Dropped = Counter[tuple[float, str]]
 """Rows that were not kept, by the key of their center and the reason."""
+_COMPANIONS = {".dat": "*.[hH][tT][mM]*", ".sas7bdat": "*.sas7bcat"}
+"""Files beside the data that name its columns or its levels."""
 _LEVEL_REMEDY = "Correct the data, or fit a study that has those levels."
 
 
@@ -96,9 +98,9 @@ def source_checksum(data: Any) -> str | None:
     if source_path(data) is None:
         return None
     files = source_files(data)
-    files += [
-        d for f in files if f.suffix.lower() == ".dat" for d in f.parent.glob("*.[hH][tT][mM]*")
-    ]
+    for folder, suffix in sorted({(file.parent, file.suffix.lower()) for file in files}):
+        if suffix in _COMPANIONS:
+            files += sorted(folder.glob(_COMPANIONS[suffix]))
     parts = [
         "/".join([*(part for part in file.parts if "=" in part), file.suffix, file_checksum(file)])
         for file in files

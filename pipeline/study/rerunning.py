@@ -136,9 +136,7 @@ class Rerun:
         """Also returns whether the rows are from the release that the other centers are from."""
         request, old = self.request, self.old
         data = request.data or find_release(self.study, old)
-        release = stack.enter_context(
-            self.planner.read_centers(data, request.spec, old, names)
-        )
+        release = stack.enter_context(self.planner.read_centers(data, request.spec, old, names))
         centers = release.manifest.centers
         self._require_rows(data, [name for name in names if name not in centers])
         is_studys_release = False
@@ -251,7 +249,9 @@ class Rerun:
         last = read[-1].release if read else None  # Only its rows can have unknown levels.
         if last and not any_levels:
             with self.planner.offering(new_levels=True):
-                verdicts.refuse_unknown_levels(levels.with_levels(last.tally, found), old.coding, levels.REMEDY)
+                verdicts.refuse_unknown_levels(
+                    levels.with_levels(last.tally, found), old.coding, levels.REMEDY
+                )
         new.coding = levels.recoded(old.coding, found, last)
         self.notices += levels.describe_recoding(old.coding, new.coding)
         for rows in read:
