@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from ...data_schema.manifest import Manifest
 from ...data_schema.spec import Spec
@@ -30,6 +30,8 @@ class RunRequest(BaseModel):
     max_drop: float = DEFAULT_MAX_DROP
     release: str | None = None
     """The checksum of the release that a refresh has read."""
+    first_placement: dict[str, Any] = Field({}, exclude=True)
+    """Where the run was first asked to go, while one attempt to resume it goes elsewhere."""
 
     @property
     def corrects(self) -> bool:

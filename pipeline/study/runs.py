@@ -129,10 +129,10 @@ def resume_study(
         if not was_publishing and not unfinished.folders(study):
             session.listener.say("Nothing is left to do.")
         while request := unfinished.take_up(study):
-            placement = where or request.spec.model_dump(include=set(WHERE_KEYS))
+            request.first_placement = request.spec.model_dump(include=set(WHERE_KEYS))
             if request.command == "rerun" and request.run < study.last_change():
                 _specify(study, request, session.listener)  # The study's options may have changed.
-            request.spec = respecify(request.spec, placement)
+            request.spec = respecify(request.spec, where or request.first_placement)
             check_placement(request.spec, session.client)
             results = _run(study, request, session, request.data, resumed=True) or results
         return results

@@ -25,7 +25,9 @@ _REQUEST = "request.json"
 
 
 def save(study: Study, request: RunRequest, folder: Path | None = None) -> None:
-    study.write((folder or study.pending) / _REQUEST, request.model_dump(mode="json"))
+    keys = request.model_dump(mode="json")
+    keys["spec"] |= request.first_placement
+    study.write((folder or study.pending) / _REQUEST, keys)
 
 
 def folders(study: Study) -> list[Path]:
