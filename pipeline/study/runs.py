@@ -37,7 +37,7 @@ from .refreshing import Refresh
 from .request import Plan, RunRequest
 from .rerunning import Rerun
 from .session import Listener, Session
-from .store import Study
+from .store import Study, TemporaryStudy
 
 __all__ = ["Session", "fit_study", "fit_temporary", "resume_study", "update_study"]
 
@@ -143,7 +143,8 @@ def _run(
 ) -> Results | None:
     if not resumed and (earlier := requeued.take_up(study, request)):
         request, resumed = earlier, True
-    journal, can_resume = None, resumed
+    journal = None
+    can_resume = resumed or unfinished.is_stored(study, request)
     with ExitStack() as stack:
         try:
             _begin(study, request, resumed)
@@ -329,6 +330,8 @@ def _fit(
             progress.update("Testing")
             results = assemble(fit, study.pending)
         except DamagedPartitionError as error:
+            if isinstance(study, TemporaryStudy):
+                raise
             if previous:
                 study.require_intact(previous.manifest)
             raise TvcoxError(

@@ -46,6 +46,11 @@ def _read(study: Study, folder: Path) -> RunRequest:
         ) from None
 
 
+def is_stored(study: Study, request: RunRequest) -> bool:
+    """As that of a new study is from the moment that its folder appears."""
+    return latest(study) == request
+
+
 def describe(request: RunRequest) -> str:
     asked = []
     if request.centers:
