@@ -1,5 +1,6 @@
 """Corrections and leave-outs last, repairs are exact, and options can change."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -147,10 +148,16 @@ def test_a_center_that_returns_corrected_stays_so(cli):
     assert_holds("s", flipped(release, "C"))
 
 
-def test_warnings_describe_the_present_rows(cli):
+@pytest.mark.parametrize("counted_by_center", [True, False])
+def test_warnings_describe_the_present_rows(cli, counted_by_center):
     whole = registry().replace({"center": {"B": "a"}})
     gaps = whole.index.isin([0, 1, 170, 171, 172])
     fitted(cli, whole.assign(x=whole.x.mask(gaps)), "--missing", "drop")
+    if not counted_by_center:
+        manifest = json.loads((path := Path("s/results/manifest.json")).read_text())
+        for center in manifest["centers"].values():
+            del center["excluded"]
+        path.write_text(json.dumps(manifest))
 
     def warns(text):
         return any(text in warning for warning in summary("s")["warnings"])

@@ -1,6 +1,6 @@
 """Keeps a manifest's counts of excluded rows, and its notices, true as centers come and go."""
 
-from ...data_schema.cohort import LEFT_OUT
+from ...data_schema.cohort import EMPTY, FAILS_RULE, LEFT_OUT
 from ...data_schema.manifest import Center, Manifest
 from ...data_schema.notices import cohort_notices
 from ...tasks.context import describe_centers
@@ -12,6 +12,12 @@ def file_notices(manifest: Manifest) -> list[str]:
     """Those about the file that was read, which no change of centers can word again."""
     derived = {*_cohort_notices(manifest), *_correction_notices(manifest)}
     return [notice for notice in manifest.notices if notice not in derived]
+
+
+def has_dropped_rows(manifest: Manifest) -> bool:
+    """Of the kind that each center counts: not empty, filtered out, or in a center left out."""
+    others = (EMPTY, FAILS_RULE, LEFT_OUT, CORRECTED)
+    return any(count and not why.startswith(others) for why, count in manifest.excluded.items())
 
 
 def replace_center(manifest: Manifest, name: str, center: Center | None) -> None:

@@ -43,6 +43,7 @@ class Rerun:
             self.planner.listener.say(f"The study leaves out {out} already, so the results stand.")
             return None
         file_notices = accounts.file_notices(old)
+        self._count_dropped_rows([*leaving, *replaced])
         for name in leaving:
             accounts.leave_out(new, name)
         with ExitStack() as stack:
@@ -99,6 +100,20 @@ class Rerun:
                 raise InputError(
                     f"The study has no center {name!r}.{suggestion(name, old.centers)}"
                 )
+
+    def _count_dropped_rows(self, names: list[str]) -> None:
+        """tvcox 0.1.0 did not store them by center, but the release may still tell."""
+        centers = self.new.centers
+        unknown = [name for name in names if name in centers and centers[name].excluded is None]
+        if not accounts.has_dropped_rows(self.old):
+            for name in unknown:
+                centers[name].excluded = {}
+            return
+        released = [name for name in unknown if not centers[name].replaces]
+        with ExitStack() as stack:
+            for rows in find_again(self.planner, stack, self.old, self.old_spec, released).found:
+                for name in rows.names:
+                    centers[name].excluded = rows.release.manifest.centers[name].excluded
 
     def _release_spec(self) -> Spec:
         """Reading flags describe --data if that is given, and else the release."""
