@@ -60,10 +60,3 @@ def has_made(study: Study, request: RunRequest) -> bool:
         and not options.changed_keys(study.spec(), request.spec)
         and study.manifest().source_checksum == source_checksum(request.data)
     )
-
-
-def has_left_out(study: Study, request: RunRequest) -> bool:
-    """Repeating a finished refresh or correction does no harm, but a leave-out would be refused."""
-    if (after := _after_run()) is None or study.last_change() <= after:
-        return False
-    return bool(request.leave_out) and set(request.leave_out) <= set(study.manifest().left_out)

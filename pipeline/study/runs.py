@@ -89,11 +89,6 @@ def update_study(
         request.data, request.config = source_path(request.data), source_path(request.config)
         _specify(study, request, session.listener)
         check_placement(request.spec, session.client)
-        if requeued.has_left_out(study, request):
-            request.leave_out = []
-            if not request.centers:
-                session.listener.say("This job has already left those centers out.")
-                return None
         return _run(study, request, session)
 
 
