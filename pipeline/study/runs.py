@@ -3,7 +3,7 @@
 import logging
 import os
 import socket
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -21,22 +21,20 @@ from ...tasks.tracebacks import traceback_without_values
 from ..checkpoint import Checkpoints
 from ..dataset import survey_dataset
 from ..execution.choose import check_placement, open_executor
-from ..files import flush_to_disk, read_json, replacing
 from ..fitting import Fitting, estimate_demand
 from ..inference.assemble import assemble
 from ..ingest.release import source_path
 from ..knots import with_knots
 from ..progress import Progress
-from ..results import DamagedResultsError, Results, read_manifest
+from ..results import DamagedResultsError, Results
 from . import options, requeued, unfinished
-from .changes import describe_changes, undone_corrections
+from .changes import describe_changes
 from .journal import Journal, amend, log_path, next_run
 from .log import logging_to
 from .planning import Planner
-from .refreshing import Refresh
+from .plans import make_plan, saved_plan, specify
 from .request import Plan, RunRequest
-from .rerunning import Rerun
-from .session import Listener, Session
+from .session import Session
 from .store import Study, TemporaryStudy
 
 __all__ = ["Session", "fit_study", "fit_temporary", "resume_study", "update_study"]
@@ -87,30 +85,9 @@ def update_study(
         flags = {key: value for key, value in overrides.items() if value is not None}
         request = RunRequest(spec=study.spec(), options=options.with_absolute_paths(flags), **asked)
         request.data, request.config = source_path(request.data), source_path(request.config)
-        _specify(study, request, session.listener)
+        specify(study, request, session.listener)
         check_placement(request.spec, session.client)
         return _run(study, request, session)
-
-
-def _specify(study: Study, request: RunRequest, listener: Listener) -> None:
-    """Applies a request's flags and study file to the study's own options."""
-    stored = study.spec()
-    spec = options.changed_spec(stored, request.options, request.config)
-    if request.new_basis and spec.knots is not None and spec.knots == stored.knots:
-        spec = spec.model_copy(update={"knots": None, "basis": len(spec.knots) + spec.degree + 1})
-    request.spec = spec
-    if not request.config or request.data or not spec.data:
-        return
-    followed = study.manifest().source
-    if not options.same_file(spec.data, stored.data) or followed is None:
-        request.data = spec.data
-    elif not options.same_file(spec.data, followed):
-        # To follow the study file here would take the study back to an older release.
-        listener.warn(
-            f"{request.config} still names {spec.data}, but the study has since moved on to "
-            f"{followed}, and stays with that. To go back:\n  "
-            + request.command_line(study.path, data=spec.data)
-        )
 
 
 def resume_study(
@@ -126,7 +103,7 @@ def resume_study(
         while request := unfinished.take_up(study):
             request.first_placement = request.spec.model_dump(include=set(WHERE_KEYS))
             if request.command == "rerun" and request.run < study.last_change():
-                _specify(study, request, session.listener)  # The study's options may have changed.
+                specify(study, request, session.listener)  # The study's options may have changed.
             request.spec = respecify(request.spec, where or request.first_placement)
             check_placement(request.spec, session.client)
             results = _run(study, request, session, request.data, resumed=True) or results
@@ -216,7 +193,7 @@ def _tidy(study: Study) -> None:
 def _advance(
     study: Study, request: RunRequest, session: Session, journal: Journal, data: Any
 ) -> Results | None:
-    plan = _saved_plan(study) or _make_plan(study, request, journal, session.listener, data)
+    plan = saved_plan(study) or make_plan(study, request, journal, session.listener, data)
     if plan is None:
         return None
     previous = study.load() if request.command != "fit" else None
@@ -236,58 +213,6 @@ def _advance(
     report.rename(staged / report.name)
     study.publish(request.run, staged)
     return results
-
-
-def _saved_plan(study: Study) -> Plan | None:
-    try:
-        keys, manifest = read_json(study.pending / "plan.json"), read_manifest(study.pending)
-    except (FileNotFoundError, DamagedResultsError):
-        return None
-    return None if study.damaged_centers(manifest) else Plan(**keys, manifest=manifest)
-
-
-def _make_plan(
-    study: Study, request: RunRequest, progress: Progress, listener: Listener, data: Any
-) -> Plan | None:
-    unfinished.clear(study.pending, keep_request=True)
-    planner = Planner(study, request, progress, listener)
-    progress.update("Reading")
-    plan = _plan_fit(planner, data) if request.command == "fit" else _plan_update(planner)
-    if plan:
-        with replacing(study.pending / "manifest.json") as temporary:
-            temporary.write_text(plan.manifest.model_dump_json(), "utf-8")
-            flush_to_disk(temporary)
-        unfinished.save(study, request)
-        study.write(study.pending / "plan.json", plan.model_dump(mode="json", exclude={"manifest"}))
-    return plan
-
-
-def _plan_fit(planner: Planner, data: Any) -> Plan:
-    if data is None:
-        raise InputError(
-            "The run stopped while reading a data frame. Fit it again, with --overwrite."
-        )
-    plan, study = planner.fit(data), planner.study
-    if (current := study.current_run()) is not None:
-        with suppress(DamagedResultsError):  # Fitting anew is a remedy for that.
-            if undone := undone_corrections(study.manifest(), plan.manifest):
-                plan.notices.append(f"This fit starts anew, without {undone} from run {current}.")
-    return plan
-
-
-def _plan_update(planner: Planner) -> Plan | None:
-    study, request = planner.study, planner.request
-    old, old_spec = study.manifest(), study.spec()
-    damaged = study.damaged_centers(old)
-    if request.command == "rerun":
-        return Rerun(planner, old, old_spec, damaged).plan()
-    changed = options.changed_keys(old_spec, request.spec)
-    settled = study.summary()["converged"] and not changed
-    must_refit = request.new_basis or request.new_levels or not settled
-    plan = Refresh(planner, old, old_spec, damaged).plan(must_refit)
-    if plan and request.config and changed:
-        plan.notices.append(f"The study file changes these options: {', '.join(changed)}.")
-    return plan
 
 
 def _fit(

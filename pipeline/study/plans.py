@@ -1,0 +1,90 @@
+"""Turns a request into a plan, and keeps that for `resume`."""
+
+from contextlib import suppress
+from typing import Any
+
+from ...data_schema.errors import InputError
+from ..files import flush_to_disk, read_json, replacing
+from ..progress import Progress
+from ..results import DamagedResultsError, read_manifest
+from . import options, unfinished
+from .changes import undone_corrections
+from .planning import Planner
+from .refreshing import Refresh
+from .request import Plan, RunRequest
+from .rerunning import Rerun
+from .session import Listener
+from .store import Study
+
+
+def specify(study: Study, request: RunRequest, listener: Listener) -> None:
+    """Applies a request's flags and study file to the study's own options."""
+    stored = study.spec()
+    spec = options.changed_spec(stored, request.options, request.config)
+    if request.new_basis and spec.knots is not None and spec.knots == stored.knots:
+        spec = spec.model_copy(update={"knots": None, "basis": len(spec.knots) + spec.degree + 1})
+    request.spec = spec
+    if not request.config or request.data or not spec.data:
+        return
+    followed = study.manifest().source
+    if not options.same_file(spec.data, stored.data) or followed is None:
+        request.data = spec.data
+    elif not options.same_file(spec.data, followed):
+        # To follow the study file here would take the study back to an older release.
+        listener.warn(
+            f"{request.config} still names {spec.data}, but the study has since moved on to "
+            f"{followed}, and stays with that. To go back:\n  "
+            + request.command_line(study.path, data=spec.data)
+        )
+
+
+def saved_plan(study: Study) -> Plan | None:
+    try:
+        keys, manifest = read_json(study.pending / "plan.json"), read_manifest(study.pending)
+    except (FileNotFoundError, DamagedResultsError):
+        return None
+    return None if study.damaged_centers(manifest) else Plan(**keys, manifest=manifest)
+
+
+def make_plan(
+    study: Study, request: RunRequest, progress: Progress, listener: Listener, data: Any
+) -> Plan | None:
+    unfinished.clear(study.pending, keep_request=True)
+    planner = Planner(study, request, progress, listener)
+    progress.update("Reading")
+    plan = _plan_fit(planner, data) if request.command == "fit" else _plan_update(planner)
+    if plan:
+        with replacing(study.pending / "manifest.json") as temporary:
+            temporary.write_text(plan.manifest.model_dump_json(), "utf-8")
+            flush_to_disk(temporary)
+        unfinished.save(study, request)
+        study.write(study.pending / "plan.json", plan.model_dump(mode="json", exclude={"manifest"}))
+    return plan
+
+
+def _plan_fit(planner: Planner, data: Any) -> Plan:
+    if data is None:
+        raise InputError(
+            "The run stopped while reading a data frame. Fit it again, with --overwrite."
+        )
+    plan, study = planner.fit(data), planner.study
+    if (current := study.current_run()) is not None:
+        with suppress(DamagedResultsError):  # Fitting anew is a remedy for that.
+            if undone := undone_corrections(study.manifest(), plan.manifest):
+                plan.notices.append(f"This fit starts anew, without {undone} from run {current}.")
+    return plan
+
+
+def _plan_update(planner: Planner) -> Plan | None:
+    study, request = planner.study, planner.request
+    old, old_spec = study.manifest(), study.spec()
+    damaged = study.damaged_centers(old)
+    if request.command == "rerun":
+        return Rerun(planner, old, old_spec, damaged).plan()
+    changed = options.changed_keys(old_spec, request.spec)
+    settled = study.summary()["converged"] and not changed
+    must_refit = request.new_basis or request.new_levels or not settled
+    plan = Refresh(planner, old, old_spec, damaged).plan(must_refit)
+    if plan and request.config and changed:
+        plan.notices.append(f"The study file changes these options: {', '.join(changed)}.")
+    return plan
