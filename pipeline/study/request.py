@@ -30,7 +30,7 @@ class RunRequest(BaseModel):
     max_drop: float = DEFAULT_MAX_DROP
     release: str | None = None
     """The checksum of the release that a refresh has read."""
-    first_placement: dict[str, Any] = Field({}, exclude=True)
+    first_placement: dict[str, Any] = Field(default={}, exclude=True)
     """Where the run was first asked to go, while one attempt to resume it goes elsewhere."""
 
     @property
