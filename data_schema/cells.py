@@ -21,7 +21,7 @@ from .parsing.columns import (
     is_text,
     widened,
 )
-from .parsing.dates import parse_dates, written_day
+from .parsing.dates import names_one_day, parse_dates, written_day
 from .parsing.durations import is_duration, stored_days, written_days
 from .parsing.evidence import Evidence
 from .parsing.numbers import parse_numbers
@@ -38,6 +38,7 @@ from .parsing.text import (
 from .readers import ColumnInfo, Piece
 from .tally import ColumnTally, Finding, Reading, RuleValue, Tally, level_counts
 
+_MOST_DAYS = 2**30  # Arrow's dates have 32 bits, and R's may be infinite.
 _SHEET_ERROR = re.compile(r"#(VALUE!|REF!|DIV/0!|NUM!|NAME\?|NULL!|SPILL!|CALC!|#{3,})|Err:\d{3}")
 
 
@@ -58,9 +59,8 @@ class Cells:
         self._table, self._info = piece.table, piece.info
         self._flat: dict[str, pa.Array] = {}
         for row in piece.ragged:
-            self.tally.findings.setdefault(
-                (row.fault, piece.origin), Finding(0, row.place)
-            ).count += 1
+            found = self.tally.findings.setdefault((row.fault, piece.origin), Finding(0, row.place))
+            found.count += 1
 
     def narrow(self, keep: np.ndarray, reason: str) -> None:
         self.tally.excluded[reason] += len(keep) - int(keep.sum())
@@ -166,8 +166,9 @@ class Cells:
             read = words & ~np.isnan(meanings)[codes]
             values, words = np.where(read, meanings[codes], values), words & ~read
             evidence.note(form, read)
-        for code in self.layout.missing_codes(name):
-            if (coded := values == number_of(code)).any() and not evidence["bare"]:
+        # Missing codes have been applied to the plain numbers, but not yet to these.
+        for code in self.layout.missing_codes(name) if not evidence["bare"] else ():
+            if (coded := values == number_of(code)).any():
                 values = np.where(coded, np.nan, values)
                 evidence.codes_met.add(code)
         return values, words
@@ -188,9 +189,8 @@ class Cells:
         if (to_days := self.info(name).to_days) is None:
             return column
         days = np.floor(to_days(parse_numbers(column, (), None, False)[0]))
-        return (
-            pa.array(np.clip(days, -(2**30), 2**30), from_pandas=True).cast("int32").cast("date32")
-        )
+        in_range = pa.array(np.clip(days, -_MOST_DAYS, _MOST_DAYS), from_pandas=True)
+        return in_range.cast(pa.int32()).cast(pa.date32())
 
     def texts(self, name: str, missing: Sequence[str] = MISSING_VALUES) -> Factor:
         """The cells as the user sees them."""
@@ -243,9 +243,10 @@ class Cells:
                 same, others = distinct.spelled(code), distinct.equal(code)
                 if self.stored_as_numbers(name):
                     same, others = same + others, []
-                elif len(forms := {texts[place] or "" for place in same}) > 1 and all(
-                    plain_number(form) is not None for form in forms
-                ):
+                forms = {
+                    text for place in same if plain_number(text := texts[place] or "") is not None
+                }
+                if len(forms) > 1:
                     self.tally.merged[key] = forms
                 spelled |= dict.fromkeys(same, value)
                 if key not in self.reading.literal:
@@ -256,17 +257,20 @@ class Cells:
         if rule in ("keep", "exclude") and len(set(spelled.values())) < len(set(values)):
             # The verdict then rests on reading 1,234 rightly, so its evidence counts.
             self._take_in(name, evidence, {}, factor[0])
+        if rule in ("keep", "exclude") and any(map(names_one_day, values)):
+            # Likewise for 01/02/2020.
+            dates = parse_dates(pa.array(texts, pa.string()), (), self._date_order)[2]
+            self._take_in(name, dates, {}, factor[0])
         return [spelled.get(place, equal.get(place)) for place in range(len(texts))]
 
     def _text_numbers(self, name: str, texts: list[str | None], evidence: Evidence) -> list[float]:
-        typed = is_text(self._stored(name))
-        column = pa.array(
-            [text and (text if typed else spelling(text)) for text in texts], "string"
-        )
-        values, words, found = parse_numbers(
-            column, (), self._decimal(name) if typed else ".", False
-        )
-        if typed and (words is None or not words.any()):
+        """The number that each text is, or NaN. A column of nothing else adds to `evidence`."""
+        if not is_text(self._stored(name)):
+            printed = pa.array([text and spelling(text) for text in texts], pa.string())
+            return parse_numbers(printed, (), ".", False)[0].tolist()
+        column = pa.array(texts, pa.string())
+        values, words, found = parse_numbers(column, (), self._decimal(name), False)
+        if words is None or not words.any():
             evidence.update(found)
             evidence.first.update(found.first)
         return values.tolist()

@@ -100,6 +100,9 @@ def test_a_filter_hides_no_order_of_dates(csv):
     path = csv(patients(seen=["03/04/2020", "25/03/2020", "02/05/2020"]))
     found = scanned(path, filter=[{"column": "seen", "min": "2020-04-01"}])
     assert len(found.rows) == 40
+    found = scanned(path, filter=[{"column": "seen", "keep": ["2020-04-03", "2020-02-05"]}])
+    assert len(found.rows) == 20
+    assert "'2020-02-05', which matches no value" in found.notices
 
 
 def test_a_filter_does_not_turn_a_category_into_a_number(csv):

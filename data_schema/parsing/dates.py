@@ -74,6 +74,12 @@ def written_day(text: str, order: str | None) -> float:
     return month_first
 
 
+def names_one_day(text: str) -> bool:
+    """Whether it is the same date in a file of either order, as 2020-12-31 is."""
+    month_first, day_first = _readings(text.strip())
+    return month_first == day_first
+
+
 def parse_dates(
     column: pa.Array, codes: Sequence[str], order: str | None, serial_origin: float | None = None
 ) -> tuple[np.ndarray, np.ndarray | None, Evidence]:
