@@ -47,15 +47,18 @@ def cohort_notices(
 
 
 def _about_numbers(tally: Tally, layout: Layout) -> Iterator[str]:
+    spec = layout.spec
+    roles = [name for name in (spec.time, spec.entry, spec.weights, spec.offset) if name]
     labelled = [
         name
-        for name in layout.covariates
+        for name in (*roles, *layout.covariates)
         if tally.columns[name].evidence["labelled"]
-        and name not in tally.levels_kept
+        and tally.columns[name].kind == "number"
         and layout.rule(name).type != "number"
     ]
     partly = [name for name in labelled if tally.columns[name].evidence["unlabelled"]]
-    if wholly := [name for name in labelled if name not in partly]:
+    # Whoever cuts a column of codes into groups knows what they are.
+    if wholly := [name for name in labelled if name not in partly and not layout.rule(name).cuts]:
         yield (
             f"Fitted as numbers, though each of their values is a labelled code: {listed(wholly)}. "
             "If they are categories, give --labels or name them in --categorical."

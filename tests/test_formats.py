@@ -210,6 +210,15 @@ def test_value_labels(path):
         assert len(scanned(path, filter=[{"column": "race", "exclude": [value]}]).rows) == 45
 
 
+def test_a_labelled_code_among_times_or_cut_values_gets_a_warning():
+    frame = patients(time=[5, 40, 9999], bmi=[21.5, 30.5, 999, 25])
+    labels = {"time": {9999: "Unknown"}, "bmi": {999: "Not measured"}}
+    pyreadstat.write_sav(frame, "a.sav", variable_value_labels=labels)
+    assert (
+        "labelled codes: 'time', 'bmi'" in scanned("a.sav", columns={"bmi": {"cuts": 30}}).notices
+    )
+
+
 def test_codes_that_share_a_label_stay_apart():
     labels = {"race": {1: "White", 2: "Other", 3: "Other"}}
     pyreadstat.write_sav(patients(race=[1, 2, 3]), "a.sav", variable_value_labels=labels)
