@@ -414,6 +414,7 @@ CAUSES = {
     "quote.csv": (TEXT.replace("\nC,", '\n"C,', 1), "never closed on line 4"),
     "deep.csv": ("Title\n" * 60 + TEXT, "within its first 60 lines"),
     "aligned.txt": (PLAIN.to_string(index=False), "aligned with spaces"),
+    "empty.xlsx": ("", "is empty"),
     "page.xls": ("<html><table></table></html>", "web page"),
     "a.dta.gz": (gzip.compress(b"<stata_dta>"), "Unpack"),
     "locked.parquet": (b"PARE" + bytes(range(30)) + b"PARE", "password"),

@@ -29,6 +29,8 @@ _STACKED = " The files of a folder or glob are stacked, not joined, so each need
 def _open(path: Path, options: ReadOptions) -> Reader:
     with guarded(path), path.open("rb") as file:
         start = file.read(32)
+    if not start:
+        raise InputError(f"{path} is empty. Check the export.")
     suffix = path.suffix.lower()
     is_encrypted_parquet = start.startswith(b"PARE") and suffix in _PARQUET_SUFFIXES
     if is_encrypted_parquet or start[8:20] == b"ENCRYPTEDSAV":
