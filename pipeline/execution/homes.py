@@ -14,7 +14,7 @@ def assign_homes(before: Sequence[str | None], threads: Mapping[str, int]) -> li
     def roomiest() -> str:
         return min(tasks, key=lambda address: load(address, more=1))
 
-    homeless = []
+    homeless: list[int] = []
     for task, home in enumerate(before):
         (tasks[home] if home is not None and home in tasks else homeless).append(task)
     for task in homeless:
