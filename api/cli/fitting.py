@@ -24,7 +24,8 @@ Data = Annotated[
     typer.Argument(
         metavar="DATA",
         show_default=False,
-        help="A file, folder or quoted glob: text, Parquet, SAS, Stata, SPSS, Excel or OPTN .DAT.",
+        help="A file, folder or quoted glob: text, Parquet, Feather, SAS, Stata, SPSS, R, Excel "
+        "or OPTN .DAT.",
     ),
 ]
 Config = Annotated[
