@@ -117,9 +117,10 @@ class DamagedResultsError(TvcoxError):
 @contextmanager
 def _damage_shown_by(path: Path, *errors: type[Exception]) -> Iterator[None]:
     """Goes round one call of a parser and no more, so that a bug of ours is not called damage."""
+    signs: tuple[type[Exception], ...] = (FileNotFoundError, *errors)
     try:
         yield
-    except (FileNotFoundError, *errors) as error:
+    except signs as error:
         state = "is missing" if isinstance(error, FileNotFoundError) else "cannot be parsed"
         raise DamagedResultsError(
             f"The results in {path.parent} are damaged: {path.name} {state}."
