@@ -56,7 +56,12 @@ def test_an_id_is_never_guessed(commands, answer, expected):
 
 @pytest.mark.parametrize(
     ("directive", "expected"),
-    [("-M far", JobId("41", "far")), ("--clusters=far", JobId("41", "far")), ("-M a,b", None)],
+    [
+        ("-M far", JobId("41", "far")),
+        ("--clusters=far", JobId("41", "far")),
+        ("-M a,b", None),
+        ("-n 1\ntrue\n#SBATCH -M ignored", JobId("41")),
+    ],
 )
 def test_the_script_names_the_cluster_when_the_answer_does_not(commands, directive, expected):
     assert submit(commands, "slurm", "Submitted batch job 41", f"#SBATCH {directive}\n") == expected

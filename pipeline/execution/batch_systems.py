@@ -13,6 +13,7 @@ import subprocess
 import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
@@ -95,7 +96,7 @@ class BatchSystem:
             _ask(self.cancel_command, *_on_cluster(cluster), *numbers)
 
     def walltime_seconds(self, script: str) -> int | None:
-        found = re.findall(self.walltime_directive, script, re.MULTILINE)
+        found = _directives(self.walltime_directive, script)
         return self._seconds(found[-1]) if found else None
 
     def _seconds(self, walltime: str) -> int:
@@ -190,11 +191,11 @@ class Slurm(BatchSystem):
 
     def _read_id(self, answer: str, script: str) -> JobId | None:
         job = super()._read_id(answer, script)
-        asked = re.findall(self._CLUSTERS_DIRECTIVE, script, re.MULTILINE)
+        asked = _directives(self._CLUSTERS_DIRECTIVE, script)
         if job is None or job.cluster or not asked:
             return job
         # The script chose a cluster, and a wrapper has dropped its name from the answer.
-        cluster = os.environ.get("SBATCH_CLUSTERS") or shlex.split(asked[-1])[0]
+        cluster = os.environ.get("SBATCH_CLUSTERS") or asked[-1].strip("\"'")
         return None if "," in cluster or cluster == "all" else job._replace(cluster=cluster)
 
 
@@ -258,6 +259,12 @@ class GridEngine(BatchSystem):
 
 
 BATCH_SYSTEMS = {"slurm": Slurm, "pbs": Pbs, "lsf": Lsf, "sge": GridEngine}
+
+
+def _directives(pattern: str, script: str) -> list[str]:
+    """Only those before the first command count."""
+    header = takewhile(lambda line: line.strip()[:1] in ("", "#"), script.splitlines())
+    return [value for line in header for value in re.findall(pattern, line)]
 
 
 def _by_cluster(jobs: Sequence[JobId]) -> dict[str | None, list[str]]:
