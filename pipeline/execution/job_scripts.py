@@ -174,11 +174,11 @@ def driver_script(
         options.pop(key, None)
     options |= cluster.driver
     job = _job(cluster, options, "", "tvcox-driver")
-    lines = [job.shebang, str(job.job_header), ""]
+    lines = [job.shebang, str(job.job_header), "", *_list(options, "job_script_prologue")]
     if cluster.kind == "slurm":
         lines.insert(1, "#SBATCH --open-mode=append")  # Else a requeue erases the log of why.
         lines.append(_BOUND_ON_REQUEUES)
-    lines += [*_list(options, "job_script_prologue"), f"cd {shlex.quote(str(folder))} || exit 1"]
+    lines.append(f"cd {shlex.quote(str(folder))} || exit 1")
     if after_run is not None:
         lines.append(f"export {QUEUED_AFTER_RUN}={after_run}")
     lines.append(f"exec {_python_command(cluster, options)} -P -m tvcox {shlex.join(arguments)}")
