@@ -19,6 +19,8 @@ def traceback_without_values(error: BaseException) -> str:
 
 
 def headline(error: BaseException) -> str:
+    if not error.args:
+        return type(error).__name__
     from_system = isinstance(error, OSError) and error.errno is not None
     if isinstance(error, TvcoxError) or from_system:
         return f"{type(error).__name__}: {error}"
