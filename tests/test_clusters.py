@@ -1,6 +1,5 @@
 """Dask on real worker processes, and the job scripts of every scheduler."""
 
-import os
 import shlex
 import subprocess
 import sys
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster, Security, get_worker
+from mock_queue import Commands
 from support import FLAGS, assert_same_fit, fit, simulated
 
 from tvcox import TvcoxError, load
@@ -179,27 +179,27 @@ def test_a_driver_script_keeps_paths_as_text(cli, monkeypatch, kind):
         assert [path.name for path in Path("..").rglob("*") if path.is_file()] == [f"{HOSTILE}.csv"]
 
 
-def test_waiting_is_bounded_and_queued_jobs_are_cancelled(cli, monkeypatch):
-    """A queue that accepts jobs and never starts them."""
-    Path("bin").mkdir()
-    programs = {
-        "sbatch": 'stat -c %a ../pending/keys-*/* >> modes; echo "Submitted $$"',
-        "scancel": f"echo $@ > '{Path.cwd()}/cancelled'",
-    }
-    for name, body in programs.items():
-        Path("bin", name).write_text(f"#!/bin/sh\n{body}\n")
-        Path("bin", name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{Path('bin').absolute()}{os.pathsep}{os.environ['PATH']}")
+def test_waiting_is_bounded_and_only_our_jobs_are_cancelled(cli, tmp_path, monkeypatch):
+    """A second cluster's queue, with a banner, that takes two jobs and never starts them."""
+    commands = Commands(tmp_path, monkeypatch)
+    commands.define(
+        sbatch="stat -c %a ../pending/keys-*/* >> modes; echo This is cluster3\n"
+        "[ $call -le 2 ] || { echo AssocMaxSubmitJobLimit >&2; exit 1; }\n"
+        "echo Submitted batch job 4$call on cluster far"
+    )
     Path("c.yaml").write_text(
-        "jobqueue: {slurm: {cores: 1, memory: 1GB, scheduler-options: {host: 127.0.0.1}}}\n"
-        "tvcox: {wait: 1s, jobs: 2}"
+        "jobqueue: {slurm: {cores: 1, memory: 1GB, scheduler-options: {host: 127.0.0.1},\n"
+        "  shared-temp-directory: shared}}\n"
+        "tvcox: {wait: 1s, jobs: 3}"
     )
     simulated().to_csv("d.csv", index=False)
     error = cli("fit", "d.csv", *FLAGS, "--out", "s", "--cluster", "c.yaml", code=1).err
     assert f"job logs in {Path('s/logs').absolute()}" in error
-    assert len(Path("cancelled").read_text().split()) == 2
+    assert "AssocMaxSubmitJobLimit" in error
+    assert commands.calls("scancel") == [["-M", "far", "41", "42"]]
+    assert "Job 42 on cluster far (job1) was submitted" in Path("s/logs/run-0001.log").read_text()
     assert set(Path("s/logs/modes").read_text().split()) == {"600"}
-    assert not list(Path("s").rglob("*.pem"))
+    assert not list(Path().rglob("*.pem"))
 
 
 def test_tasks_and_help_import_no_heavy_library():
