@@ -2,6 +2,6 @@
 jobqueue:
   local:
     cores: null  # Default: all that this process may use.
-    processes: null  # Default: one for each core.
-    memory: null  # For all workers together. Default: three quarters of the machine's.
+    processes: null  # Default: one for each core, or as many as the memory holds.
+    memory: null  # For all workers together. Default: three quarters of what this process may use.
     local-directory: null  # Default: the system's temporary folder.

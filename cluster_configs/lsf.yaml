@@ -10,11 +10,13 @@ jobqueue:  # dask-jobqueue's own keys, for one worker job.
     interface: null  # Such as ib0, if the default network does not reach the nodes.
     death-timeout: 60
     local-directory: ${TMPDIR:-/tmp}  # Node-local scratch.
+    shared-temp-directory: null  # For the rows that score reads. Default: the study's folder.
+    python: null  # Default: this one. Or a command, such as: apptainer exec /path/to.sif python
     use-stdin: true
     lsf-units: mb  # LSF_UNIT_FOR_LIMITS of your site.
     job-script-prologue:
       - export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
-    # Workers retire one by one before the walltime, and tvcox submits their replacements.
+    # Workers retire one by one before the walltime, and tvcox queues replacements in advance.
     worker-extra-args: ["--lifetime", "110m", "--lifetime-stagger", "5m"]
 
 tvcox:
