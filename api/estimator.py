@@ -31,7 +31,7 @@ from .wording import errors_naming_arguments, name_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from sklearn.utils import Tags  # type: ignore[import-untyped]
+    from sklearn.utils import Tags
 
 Name = str | int
 Names: TypeAlias = Name | Sequence[Name] | np.ndarray | pd.Index | None
@@ -62,8 +62,11 @@ class TimeVaryingCox(Parameters):
         MMSA's learning rate, and the share of rows that it subsamples.
     seed : int, default 0
         Seed of subsamples and folds.
-    smooth : str or float, default "none"
-        Strength of the roughness penalty, or how to choose it: "auto", "aic" or "cv".
+    smooth : str or float, optional
+        "select" holds each effect constant unless the data say otherwise, and smooths the rest.
+        "none" has no penalty. "auto", "aic" and "cv" choose a roughness penalty's strength, and a
+        number is that strength. By default it is "none", or "select" if neither `basis` nor
+        `knots` is given and the data cannot support free curves.
     penalty : {"difference", "derivative"}, default "difference"
         What the penalty measures.
     penalty_order : int, default 1
@@ -137,6 +140,8 @@ class TimeVaryingCox(Parameters):
     ----------
     terms_ : list of str
         A term for each numeric covariate, and for each level of a category but its reference.
+    constancy_ : pandas.DataFrame
+        The score test that each covariate's effect is constant, as in constancy.csv.
     tests_, global_tests_, effects_, coefficients_, baseline_, centers_, trace_ : pandas.DataFrame
         The result files of those names, which docs/results.md describes.
     cross_validation_ : pandas.DataFrame or None
@@ -182,7 +187,7 @@ class TimeVaryingCox(Parameters):
         nu: float = 0.05,
         eta: float = 0.2,
         seed: int = 0,
-        smooth: str | float = "none",
+        smooth: str | float | None = None,
         penalty: str = "difference",
         penalty_order: int = 1,
         stop: str = "score",
@@ -335,6 +340,7 @@ class TimeVaryingCox(Parameters):
         self._fitted = (study, results)
         tables, summary = results.tables, results.summary
         self.terms_: list[str] = [term.name for term in results.manifest.coding.terms]
+        self.constancy_: pd.DataFrame = results.constancy
         self.tests_: pd.DataFrame = tables["tests"]
         self.global_tests_: pd.DataFrame = tables["global_tests"]
         self.effects_: pd.DataFrame = tables["effects"]

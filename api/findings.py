@@ -1,25 +1,26 @@
 """The tables and sentences that the terminal, the report and the notebook all show."""
 
+from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tvcox.data_schema.coding import Term
 from tvcox.data_schema.errors import counted
-from tvcox.pipeline.inference.curves import Z_95
-from tvcox.pipeline.inference.diagnostics import EVERYONE
-from tvcox.pipeline.knots import grid
 from tvcox.pipeline.results import Results
 
-LEVEL = 0.05
+NOT_ESTIMABLE = "not estimable"
 
 
 def term_table(results: Results) -> pd.DataFrame:
-    """Indexed by term. A term held constant has no test of constancy, so those cells are empty."""
+    """Indexed by term. A term held constant has no test of constancy, so those cells are empty.
+
+    `p_varies` is the leading test of the term's whole column. The other p-values are Wald tests.
+    """
     table = results.tables["effects"].set_index("term")
     constant, zero = (results.main_tests(test).set_index("term") for test in ("constant", "zero"))
-    tests = results.tables["tests"]
+    tests, leading = results.tables["tests"], results.constancy.set_index("column")
     paper = tests[(tests["test"] == "constant") & (tests["variance"] == "V")].set_index("term")
     sizes = ["average_hr", "average_lower", "average_upper", "early_hr", "late_hr", "hr_change"]
     columns = ["label", "column", "varies", *sizes, *({"cox_hr"} & set(table)), "edf"]
@@ -28,28 +29,75 @@ def term_table(results: Results) -> pd.DataFrame:
         "p_constant_holm": constant["p_holm"],
         "p_constant_V": paper["p_value"],
         "p_zero": zero["p_value"],
+        "p_varies": table["column"].map(leading["p_value"]).astype(float),
+        "p_varies_holm": table["column"].map(leading["p_holm"]).astype(float),
     }
     return table[columns].assign(**{name: p.reindex(table.index) for name, p in added.items()})
 
 
 def by_evidence(table: pd.DataFrame) -> pd.DataFrame:
-    return table.sort_values(["p_constant", "hr_change"], ascending=[True, False], kind="stable")
+    """The clearest column first, with its levels together and in their own order."""
+    columns = table.groupby("column", sort=False).agg(
+        p=("p_varies", "min"), size=("hr_change", "max")
+    )
+    ranked = columns.sort_values(["p", "size"], ascending=[True, False], kind="stable").index
+    return table.iloc[np.argsort(ranked.get_indexer(table["column"]), kind="stable")]
 
 
-def headline(results: Results, table: pd.DataFrame) -> str:
-    tested, varying = int(table["varies"].sum()), int((table["p_constant_holm"] < LEVEL).sum())
+@dataclass(frozen=True)
+class ColumnFinding:
+    """One covariate: its test of constancy, and the rows of `term_table` for its terms."""
+
+    name: str
+    label: str
+    reference: str | None
+    p_value: float
+    p_holm: float
+    varies: bool
+    terms: list[dict[str, Any]]
+
+
+def column_findings(results: Results, table: pd.DataFrame) -> list[ColumnFinding]:
+    """In order of evidence. Each term gains its `level`, and its `number` among the terms."""
+    coding, varying = results.manifest.coding, set(results.varying_columns())
+    covariates = {covariate.name: covariate for covariate in coding.covariates}
+    levels = pd.Series([term.level for term in coding.terms], table.index, object)
+    by_column = defaultdict(list)
+    numbered = table.assign(level=levels, number=range(len(table)))
+    for term in by_evidence(numbered).reset_index().to_dict("records"):
+        by_column[term["column"]].append(term)
+    return [
+        ColumnFinding(
+            name=name,
+            label=covariates[name].label,
+            reference=next(iter(covariates[name].levels or ()), None),
+            p_value=terms[0]["p_varies"],
+            p_holm=terms[0]["p_varies_holm"],
+            varies=name in varying,
+            terms=terms,
+        )
+        for name, terms in by_column.items()
+    ]
+
+
+def headline(results: Results) -> str:
+    tested, varying = len(results.constancy), len(results.varying_columns())
     if not results.summary["converged"]:
         return "The fit did not converge, so it supports no finding."
     if not tested:
         return "Every effect was fitted as constant over time."
     if results.spec.stop != "score":
-        selected = int(results.tables["effects"]["selected"].sum())
-        return f"Stopping early selected {selected} of {counted(len(table), 'term')}."
+        selected = results.tables["effects"]["selected"]
+        return f"Stopping early selected {selected.sum()} of {counted(len(selected), 'term')}."
     if not varying:
         return f"No effect shows clear evidence of varying over time, of {tested} tested."
     return (
         f"{varying} of {counted(tested, 'effect')} {'vary' if varying > 1 else 'varies'} over time."
     )
+
+
+def leading_test(results: Results) -> str:
+    return "Wald test" if (results.constancy["method"] == "wald").any() else "score test"
 
 
 def p_text(p_value: float) -> str:
@@ -59,9 +107,24 @@ def p_text(p_value: float) -> str:
 
 
 def ratio_text(ratio: float) -> str:
+    if np.isnan(ratio):
+        return NOT_ESTIMABLE
     if not 0.01 <= ratio < 1000:
         return f"{ratio:.1e}"
     return f"{ratio:.3f}" if abs(ratio - 1) < 0.05 or ratio < 0.1 else f"{ratio:.2f}"
+
+
+def average_text(term: dict[str, Any]) -> str:
+    average, lower, upper = (ratio_text(term[f"average_{k}"]) for k in ("hr", "lower", "upper"))
+    return average if average == NOT_ESTIMABLE else f"{average} ({lower} to {upper})"
+
+
+def change_text(term: dict[str, Any], times: str = "×") -> str:
+    if not term["varies"]:
+        return "-"
+    if term["hr_change"] == 1:
+        return "none"
+    return NOT_ESTIMABLE if np.isnan(term["hr_change"]) else times + ratio_text(term["hr_change"])
 
 
 def time_text(time: float) -> str:
@@ -70,109 +133,6 @@ def time_text(time: float) -> str:
 
 def count_text(count: int, hide: bool) -> str:
     return "≤10" if hide and 1 <= abs(count) <= 10 else f"{count:,}"
-
-
-@dataclass(frozen=True)
-class Panel:
-    """What is drawn for one term, on the log hazard ratio scale."""
-
-    term: str
-    label: str
-    times: np.ndarray
-    estimate: np.ndarray
-    pointwise: np.ndarray
-    """Half-width, as is `simultaneous`."""
-    simultaneous: np.ndarray
-    cox: float | None
-    unsupported: list[list[float]]
-    risk_times: np.ndarray
-    at_risk: list[tuple[str, np.ndarray]]
-    """Named rows of counts: everyone, or the two groups that a 0/1 term or a level compares."""
-    revealing: np.ndarray
-    """The times at which some group of its column is small, and others would give it away."""
-
-    def limits(self) -> tuple[float, float]:
-        """The axis follows the better-known part of the curve, so a wild tail cannot flatten it."""
-        known = self.pointwise <= 3 * np.median(self.pointwise)
-        for start, end in self.unsupported:
-            known &= (self.times < start) | (self.times > end)
-        if not known.any():
-            return -4.0, 4.0
-        low = min(0.0, (self.estimate - self.simultaneous)[known].min())
-        high = max(0.0, (self.estimate + self.simultaneous)[known].max())
-        margin = 0.06 * (high - low) or 0.1
-        return max(low - margin, -50.0), min(high + margin, 50.0)
-
-    def ticks(self) -> list[float]:
-        """Round hazard ratios that suit a logarithmic axis."""
-        low, high = self.limits()
-        if high - low > 1.5:
-            base = 2.0 if high - low < 4.5 else 10.0
-            powers = np.arange(np.ceil(low / np.log(base)), high / np.log(base))
-            return list(base ** powers[powers % (len(powers) // 7 + 1) == 0])
-        span = np.exp(high) - np.exp(low)
-        steps = 10 ** np.floor(np.log10(span / 7.5)) * np.array([1, 2, 5, 10])
-        step = steps[np.argmax(span / steps <= 7.5)]
-        return list(
-            1 + step * np.arange(np.ceil((np.exp(low) - 1) / step), (np.exp(high) - 1) / step)
-        )
-
-
-def panels(results: Results) -> dict[str, Panel]:
-    first, last = results.summary["boundary_knots"]
-    times = np.linspace(first, last, 41)
-    if results.basis.size > 1:
-        times = np.union1d(times, grid(results.basis, 5))
-    curves, risk = results.curves, results.tables["at_risk"]
-    estimates, errors = curves.at(times)
-    risk_times = risk["time"].unique()
-    counts = risk["at_risk"].to_numpy().reshape(-1, len(risk_times))
-    exposed = dict(zip(risk["term"].iloc[:: len(risk_times)], counts, strict=True))
-    cox = results.arrays.get("cox_theta")
-    return {
-        term.name: Panel(
-            term.name, full_label(results, term), times, estimates[p], Z_95 * errors[p],
-            curves.critical_values[p] * errors[p], None if cox is None else float(cox[p]),
-            curves.unsupported.get(term.name, []), risk_times,
-            *_groups_at_risk(results, term, exposed),
-        )
-        for p, term in enumerate(results.manifest.coding.terms)
-    }  # fmt: skip
-
-
-def reference_of(results: Results, column: str) -> str | None:
-    levels = next(c.levels for c in results.manifest.coding.covariates if c.name == column)
-    return levels[0] if levels else None
-
-
-def full_label(results: Results, term: Term) -> str:
-    if term.level is None:
-        return term.label
-    return f"{term.label}, against {reference_of(results, term.column)}"
-
-
-def _groups_at_risk(
-    results: Results, term: Term, counts: dict[str, np.ndarray]
-) -> tuple[list[tuple[str, np.ndarray]], np.ndarray]:
-    coding = results.manifest.coding
-    if term.name not in counts:
-        shown = [("at risk", counts[EVERYONE])]
-        groups = [counts[EVERYONE]]
-    else:
-        groups = [counts[coding.terms[p].name] for p in coding.places[term.column]]
-        groups.append(counts[EVERYONE] - sum(groups))
-        reference = reference_of(results, term.column)
-        shown = [(term.level or "with", counts[term.name]), (reference or "without", groups[-1])]
-    return shown, np.any([(group >= 1) & (group <= 10) for group in groups], axis=0)
-
-
-def risk_rows(panel: Panel, hide: bool) -> list[tuple[str, list[str]]]:
-    """A 0/1 term shows both groups and no total, so a hidden count cannot be worked out."""
-
-    def text(count: int, revealing: bool) -> str:
-        return "·" if hide and revealing and count > 10 else count_text(int(count), hide)
-
-    return [(name, list(map(text, counts, panel.revealing))) for name, counts in panel.at_risk]
 
 
 def time_label(results: Results) -> str:

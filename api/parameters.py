@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 from tvcox.data_schema.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from sklearn.utils.metadata_routing import MetadataRequest  # type: ignore[import-untyped]
+    from sklearn.utils.metadata_routing import MetadataRequest
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 

@@ -15,6 +15,7 @@ from tvcox.data_schema.errors import InputError, listed, suggestion
 from tvcox.pipeline.results import Results
 
 from . import findings
+from .panels import Panel, panels_of, risk_rows
 
 _BLUE, _ORANGE = "#1f5f9e", "#c2570c"
 _DEFAULT_TERMS = 12
@@ -57,7 +58,7 @@ def plot_terms(
         axes = _grid(figure, len(names))
     if len(axes) < len(names):
         raise InputError(f"Plotting {len(names)} terms needs {len(names)} axes, not {len(axes)}.")
-    panels = findings.panels(results)
+    panels = panels_of(results)
     for name, target in zip(names, axes, strict=False):
         _draw(panels[name], target, findings.time_label(results), results.spec.hide_small_counts)
     axes[0].legend(fontsize=7, frameon=False)
@@ -72,7 +73,7 @@ def export(results: Results, terms: Sequence[str] | None, path: Path) -> None:
     figure.savefig(path, dpi=150)
 
 
-def _draw(panel: findings.Panel, ax: Axes, time_label: str, hide: bool) -> None:
+def _draw(panel: Panel, ax: Axes, time_label: str, hide: bool) -> None:
     def ratio(values: Any) -> np.ndarray:
         return np.exp(np.clip(values, -60, 60))
 
@@ -93,7 +94,7 @@ def _draw(panel: findings.Panel, ax: Axes, time_label: str, hide: bool) -> None:
     ax.set_xlim(0, panel.times[-1] or 1)
     ax.set_yticks(panel.ticks(), [f"{tick:.6g}" for tick in panel.ticks()])
     ax.yaxis.set_minor_locator(NullLocator())
-    rows = findings.risk_rows(panel, hide)
+    rows = risk_rows(panel, hide)
     lines = [[findings.time_text(time) for time in panel.risk_times], *(cells for _, cells in rows)]
     ax.set_xticks(
         panel.risk_times, ["\n".join(cells) for cells in zip(*lines, strict=True)], fontsize=8

@@ -1,6 +1,6 @@
 """What needs scikit-learn itself. It is optional and slow to import, so this loads on demand."""
 
-from sklearn import exceptions  # type: ignore[import-untyped]
+from sklearn import exceptions
 
 from tvcox.data_schema.errors import InputError
 

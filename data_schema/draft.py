@@ -29,6 +29,10 @@ _GUESSES = {
     "center": r".*cent(er|re).*|ctr.*|site|hospital|clinic|facility|strat(a|um)",
     "entry": r"entry.*|t?start",
 }
+_ADVICE = {
+    "smooth": 'smooth = "select"  # Each effect stays constant unless the data say otherwise.',
+    "ties": 'ties = "efron"  # As in R. It is the more accurate where times are tied.',
+}
 
 
 def _look(name: str, column: pa.Array, info: ColumnInfo) -> tuple[str, ColumnTally]:
@@ -75,7 +79,9 @@ def draft_study_file(data: str, written_path: str, options: ReadOptions) -> str:
     keys = {"data": written_path} | {k: v for k, v in vars(options).items() if v}
     head = "# Drafted by tvcox init. Check each guess, then run: tvcox check --config THIS_FILE\n"
     if preset := _matching_preset(source.columns):
-        return f"{head}{tomli_w.dumps(keys)}\n{preset_text(preset)}"
+        text = preset_text(preset)
+        advice = [line for key, line in _ADVICE.items() if key not in tomllib.loads(text)]
+        return "\n".join([head + tomli_w.dumps(keys), *advice, "", text])
     names = [name for name, count in Counter(source.columns).items() if name and count == 1]
     pieces = (chunk() for chunk in source.chunks(names))
     piece = next((piece for piece in pieces if len(piece.table)), None)
@@ -113,6 +119,7 @@ def draft_study_file(data: str, written_path: str, options: ReadOptions) -> str:
     ]
     if any(looks[name][1].evidence["labelled"] for name in used):
         lines.append("labels = true  # Labelled codes are categories, named by their labels.")
+    lines += ["", *_ADVICE.values()]
     return head + tomli_w.dumps(keys) + "\n".join(lines) + "\n"
 
 

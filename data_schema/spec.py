@@ -155,9 +155,9 @@ class Spec(_Table):
     nu: float = Field(0.05, gt=0, le=1, description="MMSA's learning rate.")
     eta: float = Field(0.2, gt=0, le=1, description="Fraction of rows that MMSA subsamples.")
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of subsamples and folds.")
-    smooth: Literal["none", "auto", "aic", "cv"] | Annotated[float, Field(ge=0)] = Field(
-        "none", description="Strength of the roughness penalty, or how to choose it."
-    )
+    smooth: (
+        Literal["none", "select", "auto", "aic", "cv"] | Annotated[float, Field(ge=0)] | None
+    ) = Field(None, description="How curves are smoothed. Default: select where data are few.")
     penalty: Literal["difference", "derivative"] = "difference"
     penalty_order: int = Field(1, ge=1, le=3, description="Order of the difference or derivative.")
     stop: Literal["score", "paper", "cv"] = "score"
@@ -204,7 +204,7 @@ class Spec(_Table):
         dated, follow_up = self.has_event_dates, self.follow_up
         names = Counter(self.covariates or [])
         repeated = [name for name, count in names.items() if count > 1]
-        early, plain = self.stop != "score", self.smooth in ("none", 0)
+        early, plain = self.stop != "score", not self.asks_for_smoothing
         from_knots = len(self.knots or []) + self.degree + 1
         return [
             (not dated and not self.time, "name the time column with --time"),
@@ -240,8 +240,9 @@ class Spec(_Table):
             (bool(self.tls_ca_file or self.tls_cert or self.tls_key)
              and not (self.cluster or "").startswith("tls://"),
              "the TLS files need --cluster tls://HOST:PORT"),
-            (plain and (self.penalty, self.penalty_order) != ("difference", 1),
-             "--penalty and --penalty-order need --smooth"),
+            ((plain or self.smooth == "select")
+             and (self.penalty, self.penalty_order) != ("difference", 1),
+             "--penalty and --penalty-order need --smooth auto, aic, cv or a strength"),
             (self.penalty == "derivative" and self.penalty_order > self.degree,
              "--penalty-order cannot exceed --degree for a derivative penalty"),
         ]  # fmt: skip
@@ -249,6 +250,15 @@ class Spec(_Table):
     @property
     def has_event_dates(self) -> bool:
         return self.follow_up is not None and bool(self.follow_up.event_dates)
+
+    @property
+    def asks_for_smoothing(self) -> bool:
+        return self.smooth not in (None, "none", 0)
+
+    @property
+    def leaves_model_open(self) -> bool:
+        """Whether the data decide between the unpenalised fit and `select`."""
+        return self.stop == "score" and (self.basis, self.knots, self.smooth) == (None, None, None)
 
     @property
     def has_sampling_weights(self) -> bool:

@@ -151,6 +151,6 @@ def _explain(detail: Mapping[str, Any]) -> str:
     if path[0] == "basis":
         return "--basis takes a whole number from 1 to 100, or 'cv'."
     if path[0] == "smooth":
-        return "--smooth takes none, auto, aic, cv or a number that is not negative."
+        return "--smooth takes none, select, auto, aic, cv or a number that is not negative."
     where = ".".join(path) if path[0] in _TABLES else f"--{path[0].replace('_', '-')}"
     return f"{where}: {message}."

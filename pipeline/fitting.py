@@ -1,7 +1,9 @@
 """The stages of one fit: basis, cross-validation, the maximum, and smoothing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,20 +15,26 @@ from . import knots
 from .checkpoint import Checkpoints
 from .dataset import Dataset
 from .execution.resources import Demand
-from .inference.variance import Covariance, model_covariance, runaway_coefficients
+from .inference import support
+from .inference.variance import Covariance, meat_at, model_covariance, runaway_coefficients
 from .objective import Evaluation, Objective
 from .progress import Progress
 from .results import Results
+from .selection.choice import Choice
+from .selection.search import Selection, select, select_near
 from .solvers import cross_validation
 from .solvers.maximise import maximise
 from .solvers.smoothing import Penalty, Smoothed, fit_smoothed, roughness
 from .solvers.state import Goal, Observer, State
 
+_AT_MAXIMUM = 1.0  # A decrement. `select` can converge where the unpenalised fit did not.
 _BLOCKS_FROM = 4000  # Coefficients from which the stepwise solver forms no full matrix unasked.
 
 
 @dataclass
 class Fit:
+    """The unpenalised fit, which the Wald tests come from, and what was built on it."""
+
     spec: Spec
     objective: Objective
     goal: Goal
@@ -34,13 +42,26 @@ class Fit:
     plain: Evaluation
     covariance: Covariance
     runaway: np.ndarray
+    meat: np.ndarray | None
+    """The middle of its sandwich, if the variance is robust."""
+    shortfall: str | None
+    """Why the data do not support it."""
+    scores: dict[str, cross_validation.Scores]
+    notices: list[str]
+    selection: Selection | None = None
+    """Holds the score test, whichever curves are shown."""
+    smooth: str | float = "none"
+    """How the curves that are shown were smoothed."""
     smoothed: Smoothed | None = None
-    scores: dict[str, cross_validation.Scores] = field(default_factory=dict)
-    notices: list[str] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:
-        return self.state.converged and (self.smoothed is None or self.smoothed.state.converged)
+        return bool((self.smoothed.state if self.smoothed else self.state).converged)
+
+    @property
+    def is_out_of_steps(self) -> bool:
+        limit = self.spec.max_steps
+        return not self.state.converged and limit is not None and self.state.steps >= limit
 
 
 def estimate_demand(spec: Spec, manifest: Manifest) -> Demand:
@@ -62,7 +83,7 @@ def demand_of(
     too_wide = (early and coefficients >= n_events) or (
         (stepwise or early) and coefficients >= _BLOCKS_FROM
     )
-    needs_full = spec.solver == "newton" or spec.basis == "cv" or spec.smooth not in ("none", 0)
+    needs_full = spec.solver == "newton" or spec.basis == "cv" or spec.asks_for_smoothing
     full = spec.covariance == "full" or (spec.covariance == "auto" and (needs_full or not too_wide))
     width = min(size, spec.degree + 1)
     pairs = size * width - width * (width - 1) // 2
@@ -75,10 +96,17 @@ def default_times(event_times: np.ndarray) -> np.ndarray:
 
 class Fitting:
     def __init__(
-        self, spec: Spec, data: Dataset, full: bool, checkpoints: Checkpoints, progress: Progress
+        self,
+        spec: Spec,
+        data: Dataset,
+        full: bool,
+        checkpoints: Checkpoints,
+        progress: Progress,
+        scratch: Path,
     ) -> None:
         self.spec, self.checkpoints, self.progress = spec, checkpoints, progress
         self.data = data.with_sampling_weights() if spec.has_sampling_weights else data
+        self.scratch = scratch
         stop = "steps" if spec.stop == "cv" else spec.stop
         solver = spec.solver if full else "mmsa-stepwise"
         self.goal = Goal(solver, stop, spec.tolerance, spec.nu, spec.max_steps, full=full)
@@ -87,7 +115,10 @@ class Fitting:
             solver != spec.solver
         )
 
-    def run(self, previous: Results | None = None, keep_basis: bool = False) -> Fit:
+    def run(
+        self, previous: Results | None = None, keep_basis: bool = False, keep_choice: bool = False
+    ) -> Fit:
+        """`keep_choice` holds the default smoothing to what it was for `previous`."""
         spec, data = self.spec, self.data
         times = np.array(spec.times) if spec.times else default_times(data.event_times)
         objective = Objective(data, CONSTANT, spec.ties == "efron", times, spec.seed, spec.eta)
@@ -111,20 +142,82 @@ class Fitting:
             objective, plain, covariance, spec.stop == "score" and state.converged
         )
         fit = Fit(
-            spec,
-            objective,
-            goal,
-            state,
-            plain,
-            covariance,
-            runaway,
-            None,
-            self.scores,
-            self.notices,
+            spec=spec,
+            objective=objective,
+            goal=goal,
+            state=state,
+            plain=plain,
+            covariance=covariance,
+            runaway=runaway,
+            meat=self._meat(objective, plain.theta),
+            shortfall=support.shortfall(objective, covariance, runaway),
+            scores=self.scores,
+            notices=self.notices,
         )
-        if spec.smooth not in ("none", 0) and objective.blocks.varies.any() and state.converged:
-            fit.smoothed = self._smooth(fit)
+        if goal.full and not fit.is_out_of_steps:
+            self._select_and_smooth(fit, previous if keep_choice else None)
         return fit
+
+    def _meat(self, objective: Objective, theta: np.ndarray) -> np.ndarray | None:
+        if not self.spec.is_robust:
+            return None
+        return meat_at(objective, theta, not self.goal.full, self.scratch)
+
+    def _select_and_smooth(self, fit: Fit, kept: Results | None) -> None:
+        smooth, can_vary = self._smoothing_for(fit, kept), fit.objective.blocks.varies.any()
+        if smooth == "select" or can_vary:
+            fit.selection = self._select(fit, shown=smooth == "select")
+        if smooth == "select" and fit.selection:
+            fit.smooth, fit.smoothed = smooth, self._finish_selected(fit.selection)
+        elif smooth != "none" and can_vary and fit.state.converged:
+            fit.smooth, fit.smoothed = smooth, self._smooth(fit, smooth)
+
+    def _smoothing_for(self, fit: Fit, kept: Results | None) -> str | float:
+        """What the user asked for, else what the study chose before, else what the data bear."""
+        if not self.spec.leaves_model_open:
+            return self.spec.smooth or "none"
+        reason = fit.shortfall or (None if fit.state.converged else "it does not converge")
+        if kept is not None and kept.spec.leaves_model_open:
+            if kept.smooth != "select":
+                return "none"
+            reason = reason or "at least when the study began, and a study keeps its choice"
+        if reason is None:
+            return "none"
+        instead = (
+            "each effect was held constant unless the data say otherwise"
+            if fit.objective.blocks.varies.any()
+            else "a weak prior keeps the hazard ratios finite"
+        )
+        self.notices.insert(
+            0,
+            f"The data do not support an unpenalised fit ({reason}), so {instead} "
+            "(--smooth select).",
+        )
+        return "select"
+
+    def _select(self, fit: Fit, shown: bool) -> Selection:
+        """Where every curve is well determined, the unpenalised fit's quadratic model serves."""
+        objective, at_maximum = fit.objective, fit.state.converged and self.spec.stop == "score"
+        self.progress.update("Testing constancy")
+        if (
+            at_maximum
+            and not fit.shortfall
+            and support.is_well_determined(objective, fit.covariance)
+        ):
+            return select_near(objective, fit.plain, lambda theta: fit.meat, Choice())
+        goal = self.goal if shown else Goal(solver="newton")
+        meat = partial(self._meat, objective)
+        return select(objective, goal, meat, self._observer("Testing constancy"))
+
+    def _finish_selected(self, selection: Selection) -> Smoothed:
+        objective = replace(selection.objective, purpose="smoothing")
+        state = State.at(objective, selection.theta)
+        found = maximise(
+            objective, self.goal, state, selection.information, self._observer("Smoothing")
+        )
+        assert found is not None
+        state.converged &= selection.converged
+        return Smoothed(objective, state, found)
 
     def _observer(self, stage: str, save: bool = False) -> Observer:
         def observe(state: State) -> None:
@@ -184,10 +277,10 @@ class Fitting:
         remedy = "Choose the knots anew with: tvcox refresh STUDY --new-basis"
         return knots.with_knots(old.breaks[1:-1].tolist(), old.degree, times, remedy)
 
-    def _smooth(self, fit: Fit) -> Smoothed:
+    def _smooth(self, fit: Fit, choice: str | float) -> Smoothed:
         spec, objective = self.spec, fit.objective
         matrix = roughness(objective.basis, spec.penalty, spec.penalty_order)
-        penalty, choice = Penalty(matrix, len(matrix) - spec.penalty_order), spec.smooth
+        penalty = Penalty(matrix, len(matrix) - spec.penalty_order)
         if choice == "cv":
             choice = self._choose(
                 "strength", cross_validation.score_strengths, objective, fit.goal, penalty
@@ -199,10 +292,12 @@ class Fitting:
 def _idle_options(spec: Spec, objective: Objective) -> list[str]:
     """Scripts may pass one set of options to several fits, so these are said, not refused."""
     constant = not objective.blocks.varies.any() and spec.basis != "cv"
+    has_roughness_penalty = spec.asks_for_smoothing and spec.smooth != "select"
+    of_curves = ["smooth", "knots", "degree"] if has_roughness_penalty else ["knots", "degree"]
     idle = {
         "with --solver newton": ["nu", "eta"] * (spec.solver == "newton"),
         "without cross-validation": ["folds"] * ("cv" not in (spec.basis, spec.stop, spec.smooth)),
-        "when every term is constant": ["smooth", "knots", "degree"] * constant,
+        "when every term is constant": of_curves * constant,
     }
     return [
         f"--{name} has no effect {when}."
@@ -218,7 +313,7 @@ def _warm_start(
     """The last estimate on the present basis, and its information if that still fits."""
     if previous is None or previous.manifest.coding.terms != objective.data.manifest.coding.terms:
         return None, None
-    if not previous.summary["converged"]:
+    if not previous.summary["converged"] or previous.summary["decrement"] > _AT_MAXIMUM:
         return None, None
     basis, blocks, scale = objective.basis, objective.blocks, objective.data.scale
     theta = previous.arrays["plain_theta"] * ~previous.arrays["runaway"][:, None]

@@ -23,9 +23,10 @@ from ..tasks.basis import Basis
 from .blocks import Blocks
 from .files import read_json, write_json
 from .inference.curves import Curves
+from .p_values import LEVEL
 
 FORMAT_VERSION = 1
-_TEXT_COLUMNS = ("term", "center", "label", "column", "most_moved_term")
+_TEXT_COLUMNS = ("term", "center", "label", "column", "most_moved_term", "method")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _SIGNED_NUMBER = re.compile(r"[-+]\d+(\.\d+)?")
 
@@ -67,6 +68,29 @@ class Results:
         """The rows that the report leads with: from the information, or robust with an id."""
         tests = self.tables["tests"]
         return tests[(tests["test"] == test) & (tests["variance"] == self.summary["variance"])]
+
+    @property
+    def smooth(self) -> str | float:
+        """How the curves were smoothed."""
+        return self.summary.get("smooth", self.spec.smooth or "none")
+
+    @property
+    def constancy(self) -> pd.DataFrame:
+        """The leading test, by column. Results that have no score test give their Wald test."""
+        if "constancy" in self.tables:
+            return self.tables["constancy"]
+        tests = self.main_tests().query("scope != 'level'").rename(columns={"term": "column"})
+        columns = ["column", "statistic", "p_value", "p_holm", "p_bh", "df"]
+        return tests[columns].assign(method="wald").reset_index(drop=True)
+
+    def varying_columns(self) -> list[str]:
+        """Those whose constancy is rejected after Holm's adjustment, the clearest first."""
+        if not self.summary["converged"] or self.spec.stop != "score":
+            return []
+        rejected = self.constancy[self.constancy["p_holm"] < LEVEL]
+        return rejected.sort_values(["p_value", "statistic"], ascending=[True, False])[
+            "column"
+        ].tolist()
 
     def save(self, folder: Path) -> None:
         folder.mkdir()
@@ -198,4 +222,7 @@ def read_csv(path: Path) -> pd.DataFrame:
             parse_options=arrow_csv.ParseOptions(newlines_in_values=True),
             convert_options=arrow_csv.ConvertOptions(column_types=types),
         )
+    for index, field in enumerate(table.schema):
+        if pa.types.is_null(field.type):  # No row has a value.
+            table = table.set_column(index, field.name, table.column(index).cast(pa.float64()))
     return _map_text(table, _from_cell).to_pandas()

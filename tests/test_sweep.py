@@ -77,7 +77,7 @@ def check(frame, theta, degree=3, efron=False):
             "gradient": [final.gradient, light.gradient],
             "information": [final.information, objective(flat, Want(information=True)).information],
             "V": [final.V],
-            "meat": [variance._meat(objective, flat, False, study.pending)],
+            "meat": [variance.meat_at(objective, flat, False, study.pending)],
             "blocks": [objective(flat, Want(blocks=True)).blocks],
         }
         truth["blocks"] = objective.blocks.diagonal(truth["information"])

@@ -25,6 +25,7 @@ def test_columns_without_information_are_named(make, message):
 
 
 def assert_finite(model):
+    """A hazard ratio may instead be withheld, and is never absurd."""
     for frame in (
         model.curves(),
         model.tests_,
@@ -32,7 +33,10 @@ def assert_finite(model):
         model.effects_,
         model.centers_,
     ):
-        assert np.isfinite(frame.select_dtypes("number")).all().all()
+        ratios = frame.filter(regex="_hr$|^hr_|^average_")
+        assert np.isfinite(frame.drop(columns=ratios.columns).select_dtypes("number")).all().all()
+        assert not (np.abs(np.log10(ratios)) > 5).any().any()
+    assert np.isfinite(model.constancy_.p_value).all()
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "newton"}, {"id": "id"}, {"tol": 1e-12}])
@@ -77,6 +81,7 @@ def test_an_uncentred_year_reaches_the_same_maximum(partner, options):
     random, frame = np.random.default_rng(0), simulated(3000, 3, 1)
     frame["treated"], years = random.integers(0, 2, 3000), random.integers(-7, 9, 3000)
     frame["time"] *= np.exp(-0.015 * years**2 - 0.15 * frame.treated * years)
+    frame.loc[frame.time > 2, ["time", "event"]] = 2, 0
     frames = [
         frame.assign(year=years + origin, product=lambda rows: rows.year * rows[partner])
         for origin in (0, 2012)

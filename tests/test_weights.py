@@ -31,7 +31,14 @@ WEIGHTED = {"weights": "w", "covariates": ["x1", "x2"]}
 @pytest.mark.parametrize("kind", [{"id": "id"}, {"weight_kind": "sampling"}])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"smooth": "auto"}, {"smooth": 3.0}, {"stop": "paper"}, {"basis": "cv", "ties": "efron"}],
+    [
+        {},
+        {"smooth": "select"},
+        {"smooth": "auto"},
+        {"smooth": 3.0},
+        {"stop": "paper"},
+        {"basis": "cv", "ties": "efron"},
+    ],
 )
 def test_the_scale_of_sampling_weights_does_not_matter(kind, options):
     frame = weighted()

@@ -79,7 +79,7 @@ GROUPS: dict[str, dict[str, tuple[str, str]]] = {
         "nu": ("RATE", "MMSA's learning rate. Default 0.05."),
         "eta": ("SHARE", "Share of rows that MMSA subsamples. Default 0.2."),
         "seed": ("N", "Seed of subsamples and folds. Default 0."),
-        "smooth": ("HOW", "Roughness penalty: none (default), auto, aic, cv or a strength."),
+        "smooth": ("HOW", "select, none, auto, aic, cv or a strength. Default: by the data."),
         "penalty": ("KIND", "difference (default) or derivative."),
         "penalty_order": ("N", "Order of that difference or derivative. Default 1."),
         "folds": ("N", "Folds of cross-validation. Default 5."),

@@ -101,7 +101,7 @@ def demo(
     if not options["cluster"]:
         options["workers"] = options["workers"] or 2
     keys = {"time": "time", "event": "event", "center": "center", "time_unit": "days"}
-    spec = build_spec(options | keys | {"title": _DEMO_TITLE})
+    spec = build_spec(options | keys | {"title": _DEMO_TITLE, "smooth": "select"})
     data = Study.create(study, overwrite).path / "synthetic-kidney.parquet"
     Simulation("kidney", 60_000, 60, unevenness=0.8).write(data)
     _carry_out(study, lambda session: fit_study(data, spec, study, True, session))

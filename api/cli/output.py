@@ -14,8 +14,10 @@ from tvcox.pipeline.progress import Progress
 if TYPE_CHECKING:
     from tvcox.pipeline.results import Results
 
+    from ..findings import ColumnFinding
+
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_MOST_TERMS = 30
+_MOST_ROWS = 40
 _LOG_SECONDS = 10
 
 
@@ -87,7 +89,6 @@ def shown_progress() -> Iterator[Progress]:
 
 def closing_table(results: "Results", study: Path) -> None:
     from .. import findings
-    from ..findings import p_text, ratio_text
 
     summary, terms = results.summary, findings.term_table(results)
     for warning in summary["warnings"]:
@@ -103,21 +104,38 @@ def closing_table(results: "Results", study: Path) -> None:
         f"{counted(summary['steps'], 'step')} in {summary['passes']:,} passes; "
         f"log partial likelihood {summary['loglik']:,.3f}\n"
     )
-    table(
-        ("Term", "Average HR", "Early", "Late", "Change", "p constant", "Holm", "p (V)", "p zero"),
-        (
-            (t.Index, *map(ratio_text, (t.average_hr, t.early_hr, t.late_hr)))
-            + (f"x{ratio_text(t.hr_change)}" if t.varies else "-",)
-            + tuple(map(p_text, (t.p_constant, t.p_constant_holm, t.p_constant_V, t.p_zero)))
-            for t in findings.by_evidence(terms).head(_MOST_TERMS).itertuples()
-        ),
-    )
-    if len(terms) > _MOST_TERMS:
-        say(f"... and {len(terms) - _MOST_TERMS:,} more terms in tests.csv")
-    say(f"\n{findings.headline(results, terms)}")
+    rows = [row for column in findings.column_findings(results, terms) for row in _rows(column)]
+    headings = ("Covariate", "p varies", "Holm", "Average HR (95% CI)", "Early", "Late", "Change")
+    table(headings, rows[:_MOST_ROWS])
+    if len(rows) > _MOST_ROWS:
+        say(f"... and {len(rows) - _MOST_ROWS:,} more rows in constancy.csv and effects.csv")
+    early, late = map(findings.time_text, summary["early_and_late_times"])
+    if len(results.constancy):
+        say(
+            f"\np varies is the {findings.leading_test(results)} of a constant effect. Early and "
+            f"late are {early} and {late}{f' {results.spec.unit}' if results.spec.unit else ''}."
+        )
+    say(f"\n{findings.headline(results)}")
     if changes := summary.get("changes"):
         _changes(changes, summary["partitions"])
     say(f"Report: {study / 'results' / 'report.html'}")
+
+
+def _rows(column: "ColumnFinding") -> list[tuple[str, ...]]:
+    """A factor has one row for its test, and its levels stand under it."""
+    from ..findings import average_text, change_text, p_text, ratio_text
+
+    def sizes(term: dict) -> tuple[str, ...]:
+        early, late = ratio_text(term["early_hr"]), ratio_text(term["late_hr"])
+        return average_text(term), early, late, change_text(term, times="x")
+
+    test = (p_text(column.p_value), p_text(column.p_holm))
+    if column.reference is None:
+        return [(column.name, *test, *sizes(column.terms[0]))]
+    return [
+        (f"{column.name}, against {column.reference}", *test, "", "", "", ""),
+        *((f"  {term['term']}", "", "", *sizes(term)) for term in column.terms),
+    ]
 
 
 def _changes(changes: dict, partitions: dict) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import findings
+from ..panels import Panel, risk_rows
 
 LEFT, RIGHT, TOP, BOTTOM = 72, 378, 8, 168
 
@@ -13,7 +14,7 @@ def _points(x: np.ndarray, y: np.ndarray) -> str:
     return ("%.1f,%.1f " * len(x)) % tuple(np.column_stack([x, y]).ravel().tolist())
 
 
-def curve_chart(panel: findings.Panel, hide: bool) -> dict[str, Any]:
+def curve_chart(panel: Panel, hide: bool) -> dict[str, Any]:
     low, high = panel.limits()
 
     def x(times: Any) -> Any:
@@ -45,8 +46,7 @@ def curve_chart(panel: findings.Panel, hide: bool) -> dict[str, Any]:
         ),
         "x_ticks": list(zip(risk_x, map(findings.time_text, panel.risk_times), strict=True)),
         "risk": [
-            (name, list(zip(risk_x, cells, strict=True)))
-            for name, cells in findings.risk_rows(panel, hide)
+            (name, list(zip(risk_x, cells, strict=True))) for name, cells in risk_rows(panel, hide)
         ],
     }
 

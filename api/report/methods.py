@@ -1,8 +1,9 @@
 """A methods paragraph that states what this fit did."""
 
 from tvcox.pipeline.results import Results
+from tvcox.pipeline.selection.prior import AVERAGE_SD
 
-from ..findings import time_text
+from ..findings import leading_test, time_text
 
 _CHOOSERS = {"auto": "marginal likelihood", "aic": "AIC", "cv": "cross-validation"}
 
@@ -37,12 +38,23 @@ def methods_paragraph(results: Results) -> str:
     if not summary["converged"]:
         stop = "but did not converge"
     sentences.append(f"The partial likelihood was maximised by {solver}, {stop}.")
-    if "strength" in results.tables["effects"]:
+    if results.smooth == "select":
+        sentences.append(
+            "Each average log hazard ratio had a weak normal prior, of standard deviation "
+            f"{AVERAGE_SD:g}, and intervals are Bayesian."
+        )
+        if len(results.constancy):
+            sentences.append(
+                "An effect was held constant unless its marginal likelihood or the test of "
+                "constancy favoured variation; it was then smoothed by a penalty whose form and "
+                "strength were chosen by marginal likelihood."
+            )
+    elif "strength" in results.tables["effects"]:
         chooser = _CHOOSERS.get(str(spec.smooth))
         sentences.append(
             f"Curves were smoothed by a {spec.penalty} penalty of order {spec.penalty_order}, with "
             + (f"its strength chosen by {chooser}" if chooser else f"strength {spec.smooth}")
-            + "; their intervals are Bayesian, and tests come from the unpenalised fit."
+            + "; their intervals are Bayesian."
         )
     horizon = f"{spec.censor_at or 0:g} {spec.unit or 'time units'}"
     weight_kind = "sampling" if spec.has_sampling_weights else "frequency"
@@ -54,12 +66,18 @@ def methods_paragraph(results: Results) -> str:
         f"Follow-up was censored at {horizon}.": spec.censor_at,
     }
     sentences += [sentence for sentence, applies in optional.items() if applies]
-    variance = (
-        f"the robust variance, clustered by {spec.id}" if spec.id else "the observed information"
-    )
-    sentences.append(
-        f"Constancy and absence of each effect were tested by Wald tests from {variance}, with "
-        "Holm's adjustment over terms. Simultaneous bands use the tube formula. The analysis used "
-        f"tvcox {summary['versions']['tvcox']}."
-    )
+    variance = "the observed information"
+    if summary["variance"] == "robust":
+        variance = (
+            f"the robust variance, clustered by {spec.id}" if spec.id else "the robust variance"
+        )
+    if len(results.constancy):
+        sentences.append(
+            f"The constancy of each covariate's effect was tested by a {leading_test(results)} "
+            f"from {variance}, jointly over its levels, with Holm's adjustment over covariates. "
+            "Simultaneous bands use the tube formula."
+        )
+    else:
+        sentences.append(f"Intervals and Wald tests come from {variance}.")
+    sentences.append(f"The analysis used tvcox {summary['versions']['tvcox']}.")
     return " ".join(sentences)

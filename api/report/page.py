@@ -1,5 +1,6 @@
 """Fills the report's templates. Everything that came from the user is escaped by default."""
 
+import math
 import re
 from functools import cache
 from pathlib import Path
@@ -12,6 +13,7 @@ from tvcox.data_schema.spec import WHERE_KEYS
 from tvcox.pipeline.results import Results
 
 from .. import findings
+from ..panels import panels_of
 from . import charts
 from .methods import methods_paragraph
 
@@ -32,17 +34,21 @@ def _templates() -> jinja2.Environment:
         "p": findings.p_text,
         "hr": findings.ratio_text,
         "time": findings.time_text,
+        "average": findings.average_text,
+        "change": findings.change_text,
     }
     return environment
 
 
 def _shared(results: Results, hide: bool) -> dict[str, Any]:
     table, summary = findings.term_table(results), results.summary
-    numbered = table.assign(number=range(len(table)))
+    columns = findings.column_findings(results, table)
     return {
         "summary": summary,
-        "headline": findings.headline(results, table),
-        "terms": findings.by_evidence(numbered).reset_index().to_dict("records"),
+        "headline": findings.headline(results),
+        "columns": columns,
+        "terms": [term for column in columns for term in column.terms],
+        "leading_test": findings.leading_test(results),
         "warnings": [_SMALL_COUNT.sub(r"≤10 \2s", w) if hide else w for w in summary["warnings"]],
         "count": lambda count: findings.count_text(count, hide),
     }
@@ -56,23 +62,21 @@ def render_summary(results: Results) -> str:
 def write_report(results: Results, path: Path, hide_small_counts: bool | None = None) -> None:
     spec, summary = results.spec, results.summary
     hide = spec.hide_small_counts if hide_small_counts is None else hide_small_counts
-    values, panels = _shared(results, hide), findings.panels(results)
+    values, panels = _shared(results, hide), panels_of(results)
     trace = results.tables["trace"]
     trace = trace[trace["accepted"]]
-    varying = [term for term in values["terms"] if term["p_constant_holm"] < findings.LEVEL]
-    tests = results.tables["tests"]
     options = spec.model_dump(mode="json", exclude_defaults=True, exclude={*WHERE_KEYS, "data"})
     values |= {
         "title": spec.title or "Time-varying effects",
         "hide": hide,
-        "varying": varying if summary["converged"] and spec.stop == "score" else [],
+        "varying": [column for column in values["columns"] if column.varies],
+        "varying_names": set(results.varying_columns()),
+        "is_selected": results.smooth == "select",
         "most_leading": _MOST_LEADING,
         "unit": f" {spec.unit}" if spec.unit else "",
         "time_label": findings.time_label(results),
         "overall": [t for t in summary["global_test"] if t["variance"] == summary["variance"]],
-        "factors": tests[
-            (tests["scope"] == "joint") & (tests["variance"] == summary["variance"])
-        ].to_dict("records"),
+        "wald": _wald_rows(results),
         "charts": [
             (t, charts.curve_chart(panels[t["term"]], hide)) for t in values["terms"][:_MOST_CHARTS]
         ],
@@ -90,6 +94,34 @@ def write_report(results: Results, path: Path, hide_small_counts: bool | None = 
         "options": options,
     }
     path.write_text(_templates().get_template("report.html").render(values), "utf-8", "replace")
+
+
+def _wald_rows(results: Results) -> list[dict[str, Any]]:
+    """Terms, levels and whole factors, in the order of the model."""
+    coding, tests, main = (
+        results.manifest.coding,
+        results.tables["tests"],
+        results.summary["variance"],
+    )
+    labels = {column.name: f"{column.label}, all levels" for column in coding.covariates}
+    labels |= {term.name: term.label for term in coding.terms}
+    rows = tests.set_index(["term", "test", "variance"])[["p_value", "p_holm"]].to_dict("index")
+    cells = [
+        ("constant", main, "p_value"),
+        ("constant", main, "p_holm"),
+        ("constant", "V", "p_value"),
+        ("zero", main, "p_value"),
+    ]
+    return [
+        {
+            "label": labels[name],
+            "p_values": [
+                rows.get((name, test, variance), {}).get(key, math.nan)
+                for test, variance, key in cells
+            ],
+        }
+        for name in tests["term"].unique()
+    ]
 
 
 def _flow(summary: dict[str, Any], hide: bool) -> list[tuple[str, str]]:

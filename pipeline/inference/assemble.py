@@ -2,7 +2,7 @@
 
 import platform
 from collections import Counter, defaultdict
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -15,51 +15,55 @@ import scipy
 
 from ...data_schema import VERSION
 from ..fitting import Fit
+from ..linear_algebra import plus_sparse
 from ..objective import Evaluation, Objective
 from ..results import FORMAT_VERSION, Results
+from ..selection.search import prior_in_meat
 from ..solvers.state import TRACE_COLUMNS
-from . import data_caveats, diagnostics
-from .caveats import caveats
+from . import calibration, caveats, data_caveats, diagnostics, support
 from .curves import hazard_ratio
+from .diagnostics import PlainCox
 from .influence import center_table
+from .sizes import Method, effect_sizes
 from .subjects import survey_subjects
-from .variance import Covariance, invert, model_covariance, sandwich
+from .variance import Covariance, invert, meat_at, model_covariance, sandwich
 from .wald import wald_tests
 
 
+@dataclass(frozen=True)
+class Shown:
+    """The fit that curves, baselines and predictions come from: the smoothed one, if any."""
+
+    objective: Objective
+    found: Evaluation
+    model: Covariance
+    covariance: Covariance
+    """The model's, or the robust one."""
+
+
 def assemble(fit: Fit, scratch: Path) -> Results:
-    """Tests come from the unpenalised fit; curves and baselines from the smoothed one, if any."""
     spec, plain, data = fit.spec, fit.plain, fit.objective.data
     assert plain.V is not None
     covariances = {"V": invert(fit.objective, plain.V), "information": fit.covariance}
-    if spec.is_robust:
-        covariances["robust"] = sandwich(fit.objective, plain, fit.covariance, fit.runaway, scratch)
+    if fit.meat is not None:
+        covariances["robust"] = sandwich(fit.objective, fit.meat, fit.covariance, fit.runaway)
     variance = "robust" if spec.is_robust else "information"
     tests, global_tests = wald_tests(fit.objective, plain.theta, covariances)
-    objective, found, model, shown = fit.objective, plain, fit.covariance, covariances[variance]
+    shown = _shown(fit, covariances[variance], scratch)
+    objective, found = shown.objective, shown.found
     del covariances
-    if fit.smoothed:
-        objective, found = fit.smoothed.objective, fit.smoothed.found
-        shown = model = model_covariance(objective, found)
-        if spec.is_robust:
-            shown = sandwich(objective, found, model, np.zeros_like(fit.runaway), scratch)
 
-    unsupported = diagnostics.unsupported_stretches(fit)
+    if fit.smooth == "select" and fit.selection:
+        unsupported = support.uninformed_stretches(fit.objective, fit.selection.own_information)
+    else:
+        unsupported = support.unsupported_stretches(fit.objective, fit.covariance)
     summary = _summary(fit, found, variance, unsupported)
     summary["global_test"] = global_tests.to_dict("records")
-    results = Results(
-        spec, data.manifest, objective.basis, summary, {}, _arrays(fit, found, shown), {}
-    )
-    effects = _effects(fit, results, objective, model)
-    z_values = np.divide(*results.curves.averages(objective.event_basis))
-    summary["warnings"] = [
-        *caveats(fit, unsupported, tests, found.centers["baseline"]),
-        *data_caveats.doubtful_weights(spec, data),
-        *data_caveats.overlapping_rows(spec, survey_subjects(data) if spec.id else None),
-        *data_caveats.heavy_ties(spec, data, z_values),
-        *fit.notices,
-        *data.manifest.notices,
-    ]
+    results = Results(spec, data.manifest, objective.basis, summary, {}, _arrays(fit, shown), {})
+    cox = diagnostics.plain_cox(fit)
+    if cox and cox.converged:
+        results.arrays["cox_theta"] = cox.theta
+    effects = _effects(fit, results, shown, cox)
     results.tables = {
         "curves": results.curves.table(objective.times),
         "tests": _with_sizes(tests, effects),
@@ -67,9 +71,29 @@ def assemble(fit: Fit, scratch: Path) -> Results:
         "effects": effects,
         "coefficients": _coefficients(results),
         "baseline": _baseline(objective, found),
-        "centers": center_table(objective, found, model),
+        "centers": center_table(objective, found, shown.model),
         "at_risk": diagnostics.at_risk_table(objective),
         "trace": pd.DataFrame(fit.state.trace, columns=list(TRACE_COLUMNS)),
+    }
+    results.tables["constancy"] = _constancy(fit, results)
+    subjects = survey_subjects(data) if spec.id else None
+    doubts = calibration.doubts(fit, subjects)
+    z_values = np.divide(*results.curves.averages(objective.event_basis))
+    summary |= {
+        "varying": results.varying_columns(),
+        "calibrated": not doubts,
+        "not_calibrated_because": [doubt.reason for doubt in doubts],
+        "constancy_calibrated": not any(doubt.of_leading_test for doubt in doubts),
+        "warnings": [
+            *caveats.of_the_solver(fit, cox),
+            *fit.notices,
+            *caveats.of_the_curves(fit, unsupported, effects, found.centers["baseline"]),
+            *caveats.of_the_tests(fit, doubts, tests),
+            *data_caveats.doubtful_weights(spec, data),
+            *data_caveats.overlapping_rows(spec, subjects),
+            *data_caveats.heavy_ties(spec, data, z_values),
+            *data.manifest.notices,
+        ],
     }
     if fit.scores:
         rows = [(name, *entry) for name, scores in fit.scores.items() for entry in scores]
@@ -80,6 +104,29 @@ def assemble(fit: Fit, scratch: Path) -> Results:
     summary["other_passes"] = dict(other)
     results.timing = {"where": data.executor.description, "passes": _pass_times(objective)}
     return results
+
+
+def _shown(fit: Fit, plain_covariance: Covariance, scratch: Path) -> Shown:
+    if fit.smoothed is None:
+        return Shown(fit.objective, fit.plain, fit.covariance, plain_covariance)
+    objective, found = fit.smoothed.objective, fit.smoothed.found
+    model = model_covariance(objective, found)
+    if not fit.spec.is_robust:
+        return Shown(objective, found, model, model)
+    assert objective.penalty is not None and found.information is not None
+    meat = meat_at(objective, found.theta, False, scratch)
+    if fit.smooth == "select" and fit.selection:
+        meat += prior_in_meat(fit.selection, found.information)
+    else:
+        meat = plus_sparse(meat, objective.penalty)
+    return Shown(objective, found, model, sandwich(objective, meat, model))
+
+
+def _constancy(fit: Fit, results: Results) -> pd.DataFrame:
+    """The score test needs the full information, and a selection that converged."""
+    if fit.selection and fit.selection.converged and fit.selection.choice.tests is not None:
+        return fit.selection.choice.tests.assign(method="score")
+    return results.constancy
 
 
 def _pass_times(objective: Objective) -> list[dict[str, Any]]:
@@ -112,7 +159,7 @@ def _summary(fit: Fit, found: Evaluation, variance: str, unsupported: dict) -> d
         "steps": int(fit.state.steps),
         "passes": fit.state.passes,
         "variance": variance,
-        "calibrated": bool(fit.converged and fit.goal.full and fit.spec.stop == "score"),
+        "smooth": fit.smooth,
         "unsupported": unsupported,
         "rows_read": data.manifest.rows_read,
         "rows_excluded": data.manifest.excluded,
@@ -131,46 +178,56 @@ def _early_and_late_times(fit: Fit) -> list[float]:
     return np.quantile(fit.objective.data.event_times, [0.05, 0.95]).tolist()
 
 
-def _arrays(fit: Fit, found: Evaluation, shown: Covariance) -> dict[str, np.ndarray]:
+def _arrays(fit: Fit, shown: Shown) -> dict[str, np.ndarray]:
     objective, blocks, scale = fit.objective, fit.objective.blocks, fit.objective.data.scale
     arrays = {
-        "theta": objective.raw(found.theta),
+        "theta": shown.objective.raw(shown.found.theta),
         "plain_theta": objective.raw(fit.plain.theta),
         "runaway": blocks.largest(fit.runaway * 1.0) > 0,
     }
+    covariance = shown.covariance.matrix
     if fit.plain.information is None:
-        return arrays | {"covariance": shown.matrix / scale[:, None, None] ** 2}
+        return arrays | {"covariance": covariance / scale[:, None, None] ** 2}
+    if len(covariance) < blocks.size:  # A term that was held constant repeats its coefficient.
+        places = blocks.within(shown.objective.blocks)
+        covariance = covariance[np.ix_(places, places)]
     outer = np.outer(scale[blocks.term], scale[blocks.term])
     return arrays | {
-        "covariance": shown.matrix / outer,
+        "covariance": covariance / outer,
         "information": fit.plain.information * outer * objective.data.weight_unit,
     }
 
 
-def _effects(fit: Fit, results: Results, objective: Objective, model: Covariance) -> pd.DataFrame:
-    terms, blocks = results.manifest.coding.terms, objective.blocks
+def _effects(fit: Fit, results: Results, shown: Shown, cox: PlainCox | None) -> pd.DataFrame:
+    terms, objective, blocks = (
+        results.manifest.coding.terms,
+        shown.objective,
+        shown.objective.blocks,
+    )
     statistic = diagnostics.first_statistics(fit)
-    freedom = blocks.sizes.astype(float)
+    method: Method = "maximum" if fit.spec.stop == "score" else "early"
+    if fit.smooth == "select":
+        method = "select"
     columns = {
         "term": [term.name for term in terms],
         "label": [term.label for term in terms],
         "column": [term.column for term in terms],
-        "varies": blocks.varies,
-        **results.curves.effects(objective.event_basis),
+        "varies": fit.objective.blocks.varies,
+        **effect_sizes(objective, results.curves, shown.model, method),
     }
-    if (constant := diagnostics.constant_estimates(fit)) is not None:
-        results.arrays["cox_theta"] = constant
-        columns["cox_hr"] = hazard_ratio(constant)
-    if fit.smoothed and objective.penalty is not None:
-        penalty = objective.penalty
-        shrunk = model.matrix[penalty.row, penalty.col] * penalty.data
-        freedom -= np.bincount(blocks.term[penalty.row], shrunk, len(terms))
+    if cox is not None:
+        columns["cox_hr"] = hazard_ratio(np.where(cox.estimable & cox.converged, cox.theta, np.nan))
+    if fit.smoothed and fit.smoothed.strengths is not None:
         columns["strength"] = fit.smoothed.strengths * blocks.varies
+    freedom = blocks.sizes.astype(float)
+    if (penalty := objective.penalty) is not None:
+        shrunk = shown.model.matrix[penalty.row, penalty.col] * penalty.data
+        freedom -= np.bincount(blocks.term[penalty.row], shrunk, len(terms))
     columns |= {
         "edf": freedom,
         "selection_statistic": statistic,
         "rank": np.argsort(np.argsort(-statistic)) + 1,
-        "selected": blocks.largest(fit.plain.theta) > 0,
+        "selected": fit.objective.blocks.largest(fit.plain.theta) > 0,
     }
     if fit.spec.stop != "score" and fit.goal.solver != "newton":
         columns["first_step"] = fit.state.selected_at

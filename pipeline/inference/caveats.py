@@ -5,11 +5,15 @@ import pandas as pd
 
 from ...data_schema.errors import listed
 from ..fitting import Fit
+from .calibration import Doubt
+from .diagnostics import PlainCox
+from .sizes import ABSURD_RATIO
+from .support import Stretches
 
 NOT_CONVERGED = "The fit did not converge"
 
 
-def _where(names: list[str], unsupported: dict[str, list[list[float]]]) -> str:
+def _where(names: list[str], unsupported: Stretches) -> str:
     spans = [
         f"{name!r} from time "
         + " and ".join(f"{start:.4g} to {end:.4g}" for start, end in unsupported[name][:3])
@@ -21,11 +25,8 @@ def _where(names: list[str], unsupported: dict[str, list[list[float]]]) -> str:
     return "; ".join(spans) + more
 
 
-def caveats(
-    fit: Fit, unsupported: dict[str, list[list[float]]], tests: pd.DataFrame, baseline: np.ndarray
-) -> list[str]:
-    spec, objective, found = fit.spec, fit.objective, []
-    terms, events = objective.data.manifest.coding.terms, objective.data.event_times
+def of_the_solver(fit: Fit, cox: PlainCox | None) -> list[str]:
+    spec, found = fit.spec, []
     if not fit.converged:
         state = fit.smoothed.state if fit.smoothed else fit.state
         limited = fit.goal.max_steps is not None and state.steps >= fit.goal.max_steps
@@ -37,36 +38,24 @@ def caveats(
     elif spec.stop != "score" and fit.state.decrement > 1e-2:
         found.append(
             f"The fit was stopped early (--stop {spec.stop}), which shrinks the estimates toward "
-            "zero. Its tests and intervals are not calibrated; use --stop score for inference."
+            "zero. Its Wald tests and intervals are not calibrated; use --stop score for inference."
         )
     if not fit.goal.full:
         found.append(
             "Standard errors and tests use each term's own block only (--covariance block), so "
-            "they are too small where terms are correlated; the plain Cox estimates are left out. "
-            "Use --covariance full where memory allows."
+            "they are too small where terms are correlated; the score test and the plain Cox "
+            "estimates are left out. Use --covariance full where memory allows."
         )
-    runaway = [terms[p].name for p in np.unique(objective.blocks.term[fit.runaway])]
-    remedy = (
-        "There the smoothed curve rests on the penalty."
-        if fit.smoothed
-        else "Try --smooth auto, a lower --basis, or --constant for such terms."
-    )
-    if runaway:
-        found.append(
-            f"The maximum does not exist for {_where(runaway, unsupported)}: a group has no "
-            "events there, or nobody at risk. Those stretches are unsupported and those terms' "
-            f"tests are conservative; the other terms are tested as usual. {remedy}"
-        )
-    if thin := [name for name in unsupported if name not in runaway]:
-        found.append(
-            f"Too few events leave a stretch unsupported for {_where(thin, unsupported)}. {remedy}"
-        )
-    reduced = tests[(tests["status"] != "ok") & (tests["scope"] != "joint")]
-    for kind, names in reduced.groupby("variance")["term"]:
-        found.append(
-            f"The {kind} matrix is singular for {listed(dict.fromkeys(names))}, so those tests "
-            "have fewer degrees of freedom; see the status column of tests.csv."
-        )
+    if cox and not cox.converged and fit.converged:
+        found.append("The plain Cox model did not converge, so it is left out of the comparisons.")
+    return found
+
+
+def of_the_curves(
+    fit: Fit, unsupported: Stretches, effects: pd.DataFrame, baseline: np.ndarray
+) -> list[str]:
+    spec, objective, events = fit.spec, fit.objective, fit.objective.data.event_times
+    found = _thin_data(fit, unsupported) + _unshown_ratios(fit, effects)
     if (
         spec.times
         and objective.basis.size > 1
@@ -82,5 +71,85 @@ def caveats(
         found.append(
             "The baseline hazard at all covariates zero is too large or small to represent, "
             "because zero lies far from the data. Predictions are not affected."
+        )
+    return found
+
+
+def _thin_data(fit: Fit, unsupported: Stretches) -> list[str]:
+    objective, found = fit.objective, []
+    if fit.smooth == "select":
+        # Nearly every small study has a thin tail. The charts shade it, and that is enough.
+        early, late = objective.central_times[[0, -1]]
+        thin = [
+            name
+            for name, spans in unsupported.items()
+            if any(start < late and end > early for start, end in spans)
+        ]
+        if not thin:
+            return []
+        return [
+            f"The data say almost nothing about {_where(thin, unsupported)}. There the hazard "
+            "ratio is carried over from other times, or rests on a weak prior."
+        ]
+    terms = objective.data.manifest.coding.terms
+    runaway = [terms[p].name for p in np.unique(objective.blocks.term[fit.runaway])]
+    remedy = (
+        "There the smoothed curve rests on the penalty."
+        if fit.smoothed
+        else "Try --smooth select or --smooth auto, a lower --basis, or --constant for such terms."
+    )
+    if runaway:
+        found.append(
+            f"The maximum does not exist for {_where(runaway, unsupported)}: a group has no "
+            f"events there, or nobody at risk. Those stretches are unsupported. {remedy}"
+        )
+    if thin := [name for name in unsupported if name not in runaway]:
+        found.append(
+            f"Too few events leave a stretch unsupported for {_where(thin, unsupported)}. {remedy}"
+        )
+    return found
+
+
+def _unshown_ratios(fit: Fit, effects: pd.DataFrame) -> list[str]:
+    data, found = fit.objective.data, []
+    ratios = effects[["average_hr", "early_hr", "late_hr", "hr_change"]]
+    withheld = ratios.isna().any(axis=1).to_numpy()
+    entangled = np.isin(np.arange(len(effects)), data.contrasts.entangled)
+    if names := list(effects["term"][withheld & entangled]):
+        found.append(
+            f"Hazard ratios are not estimable for {listed(names)}, because other columns nearly "
+            "repeat them. Predictions are not affected. If they are powers or products of a "
+            "number far from zero, such as a year, subtract a central value from it first."
+        )
+    if names := list(effects["term"][withheld & ~entangled]):
+        found.append(
+            f"Some hazard ratios are not estimable for {listed(names)}: too few events support "
+            "them. --smooth select gives estimates that borrow from the rest of follow-up."
+        )
+    extreme = (np.abs(np.log(ratios)) > np.log(ABSURD_RATIO)).any(axis=1).to_numpy()
+    if names := list(effects["term"][extreme & (data.contrasts.size * data.scale < 0.5)]):
+        found.append(
+            f"Hazard ratios are per unit, and one unit of {listed(names)} is far more than its "
+            "values differ by. Multiply such a column by 10 or 100 to get ratios that can be read."
+        )
+    return found
+
+
+def of_the_tests(fit: Fit, doubts: list[Doubt], tests: pd.DataFrame) -> list[str]:
+    found = []
+    unsaid = [doubt for doubt in doubts if not doubt.has_own_warning]
+    if reasons := "; ".join(doubt.reason for doubt in unsaid if doubt.of_leading_test):
+        found.append(f"No test or interval of this fit is calibrated: {reasons}.")
+    elif reasons := "; ".join(doubt.reason for doubt in unsaid):
+        has_score_test = fit.selection is not None and fit.objective.blocks.varies.any()
+        instead = " Use the score test of constancy." if has_score_test else ""
+        found.append(f"The Wald tests in tests.csv are not calibrated: {reasons}.{instead}")
+    if fit.smooth == "select":
+        return found
+    reduced = tests[(tests["status"] != "ok") & (tests["scope"] != "joint")]
+    for kind, names in reduced.groupby("variance")["term"]:
+        found.append(
+            f"The {kind} matrix is singular for {listed(dict.fromkeys(names))}, so those tests "
+            "have fewer degrees of freedom; see the status column of tests.csv."
         )
     return found

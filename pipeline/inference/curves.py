@@ -90,22 +90,6 @@ class Curves:
         mean = event_basis.mean(axis=0)[None]
         return (self.theta @ mean.T)[:, 0], standard_errors(mean, self.covariance)[:, 0]
 
-    def effects(self, event_basis: np.ndarray) -> dict[str, np.ndarray]:
-        """Sizes, between the 5th and 95th percentile of event times, where the data are dense.
-
-        The average weights the log hazard ratio by when events happen.
-        """
-        average, se = self.averages(event_basis)
-        central = self.theta @ event_basis[np.linspace(100, 1899, 91).astype(int)].T
-        return {
-            "average_hr": hazard_ratio(average),
-            "average_lower": hazard_ratio(average - Z_95 * se),
-            "average_upper": hazard_ratio(average + Z_95 * se),
-            "early_hr": hazard_ratio(central[:, 0]),
-            "late_hr": hazard_ratio(central[:, -1]),
-            "hr_change": hazard_ratio(np.ptp(central, axis=1)),
-        }
-
 
 def stretches(times: np.ndarray, flagged: np.ndarray) -> list[list[float]]:
     """[start, end] of each run of flagged times."""

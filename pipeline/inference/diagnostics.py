@@ -1,6 +1,6 @@
-"""What helps to judge a fit: support over time, centers' influence, and the plain Cox model."""
+"""What helps to judge a fit: the plain Cox model, the terms' ranks, and numbers at risk."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,32 +9,29 @@ from ...tasks.basis import CONSTANT
 from ...tasks.survey import AtRiskRequest, count_at_risk
 from .. import linear_algebra
 from ..fitting import Fit
-from ..knots import grid
 from ..objective import Objective, Want
 from ..solvers.maximise import maximise
 from ..solvers.state import RIDGE, Goal, State, selection_statistics
-from .curves import UNSUPPORTED_SE, standard_errors, stretches
+from .curves import UNSUPPORTED_SE
+from .sizes import is_estimable
+from .variance import Covariance, invert, model_covariance
 
 EVERYONE = "(all rows)"
 
 
-def unsupported_stretches(fit: Fit) -> dict[str, list[list[float]]]:
-    """Where the unpenalised estimate of a term is no more than a guess."""
-    objective, data = fit.objective, fit.objective.data
-    times = grid(objective.basis, 40) if objective.basis.size > 1 else data.event_times[[0, -1]]
-    errors = standard_errors(objective.basis(times), objective.blocks.spread(fit.covariance.matrix))
-    flagged = errors * data.contrasts.free_size[:, None] > UNSUPPORTED_SE
-    terms = data.manifest.coding.terms
-    return {
-        terms[p].name: stretches(times, flagged[p]) for p in np.flatnonzero(flagged.any(axis=1))
-    }
+@dataclass(frozen=True)
+class PlainCox:
+    theta: np.ndarray
+    """(P,), in the data's units."""
+    estimable: np.ndarray
+    converged: bool
 
 
-def constant_estimates(fit: Fit) -> np.ndarray | None:
+def plain_cox(fit: Fit) -> PlainCox | None:
     """The ordinary Cox model, started from the best constant summary of the curves."""
     objective, information = fit.objective, fit.plain.information
     if not objective.blocks.varies.any() and fit.spec.stop == "score":
-        return objective.raw(fit.plain.theta)[:, 0]
+        return _judged(objective, fit.state, fit.covariance)
     if information is None:
         return None
     cox = replace(objective, basis=CONSTANT, purpose="comparison")
@@ -46,7 +43,16 @@ def constant_estimates(fit: Fit) -> np.ndarray | None:
     start = linear_algebra.solve(root, score)
     state = State.at(cox, np.where(np.abs(start) * cox.data.contrasts.free_size < 10, start, 0.0))
     maximise(cox, Goal(tol=min(fit.spec.tolerance, 1e-4), nu=1.0, final=False), state, summed)
-    return cox.raw(state.theta)[:, 0]
+    # The curves' information serves to judge it, unless it has run far from them.
+    if (np.abs(state.theta) * cox.data.contrasts.size).max() > UNSUPPORTED_SE or fit.shortfall:
+        return _judged(cox, state, model_covariance(cox, cox(state.theta, Want(information=True))))
+    return _judged(cox, state, invert(cox, summed))
+
+
+def _judged(objective: Objective, state: State, model: Covariance) -> PlainCox:
+    size = objective.data.contrasts.size
+    estimable = is_estimable(state.theta * size, np.sqrt(model.variances(objective)) * size)
+    return PlainCox(objective.raw(state.theta)[:, 0], estimable, bool(state.converged))
 
 
 def first_statistics(fit: Fit) -> np.ndarray:

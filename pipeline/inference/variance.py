@@ -61,18 +61,13 @@ def runaway_coefficients(
 
 
 def sandwich(
-    objective: Objective, found: Evaluation, model: Covariance, runaway: np.ndarray, scratch: Path
+    objective: Objective, meat: np.ndarray, model: Covariance, runaway: np.ndarray | None = None
 ) -> Covariance:
-    """I^-1 (sum over subjects of U U') I^-1. With a penalty S, both I and the middle include it."""
-    blocks, scale = objective.blocks, objective.data.scale
-    meat = _meat(objective, found.theta, model.matrix.ndim == 3, scratch)
-    if meat.ndim == 3:
-        meat = blocks.tie(meat) / scale[:, None, None] ** 2
-    else:
-        meat = meat / np.outer(scale[blocks.term], scale[blocks.term])
-        if objective.penalty is not None:
-            meat = linear_algebra.plus_sparse(meat, objective.penalty)
+    """I^-1 meat I^-1. With a penalty, I includes it, and the caller adds its share to the meat."""
+    blocks = objective.blocks
     matrix = model.matrix @ meat @ model.matrix
+    if runaway is None:
+        return Covariance(matrix, model.ceiling)
     # Residuals vanish where the maximum does not exist, and would claim a false precision.
     extra = np.where(runaway, model.variances(objective), 0.0)
     if matrix.ndim == 3:
@@ -82,7 +77,10 @@ def sandwich(
     return Covariance(matrix, model.ceiling)
 
 
-def _meat(objective: Objective, theta: np.ndarray, blocks_only: bool, scratch: Path) -> np.ndarray:
+def meat_at(
+    objective: Objective, theta: np.ndarray, blocks_only: bool, scratch: Path
+) -> np.ndarray:
+    """The sum over subjects of U U', for their score residuals U."""
     executor, parts = objective.data.executor, objective.data.parts
     subjects = np.sort(np.concatenate(executor.map(tile_subjects, parts, None)))
     shared = np.unique(subjects[1:][subjects[1:] == subjects[:-1]])
@@ -100,4 +98,7 @@ def _meat(objective: Objective, theta: np.ndarray, blocks_only: bool, scratch: P
             request = replace(request, files=tuple(files))
             buckets = range(-(-len(shared) // per_bucket))
             meat = meat + executor.total(shared_meat, buckets, request).sums["meat"]
-    return meat / objective.data.weight_unit**2
+    blocks, scale = objective.blocks, objective.data.scale * objective.data.weight_unit
+    if blocks_only:
+        return blocks.tie(meat) / scale[:, None, None] ** 2
+    return meat / np.outer(scale[blocks.term], scale[blocks.term])

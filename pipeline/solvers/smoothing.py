@@ -61,7 +61,8 @@ def _posterior(
     root = linear_algebra.cholesky(total, RIDGE * objective.typical_information)[0]
     theta = linear_algebra.solve(root, found.information @ found.theta + found.gradient)
     columns = lapack.dtrtri(root, lower=True, overwrite_c=True)[0].T[layout.place[layout.varies]]
-    return theta, np.linalg.qr(columns.transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+    upper = np.asarray(np.linalg.qr(columns.transpose(0, 2, 1), mode="r"))
+    return theta, upper.transpose(0, 2, 1)
 
 
 def choose_strengths(
@@ -108,7 +109,8 @@ class Smoothed:
     objective: Objective
     state: State
     found: Evaluation
-    strengths: np.ndarray
+    strengths: np.ndarray | None = None
+    """Of a roughness penalty; `select` has none."""
 
 
 def fit_smoothed(

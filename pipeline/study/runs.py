@@ -246,7 +246,8 @@ def _fit(
                 knots, degree = previous.basis.breaks[1:-1].tolist(), previous.basis.degree
                 with_knots(knots, degree, data.event_times, f"Choose the knots anew:\n  {anew}")
             progress.update("Fitting")
-            fit = Fitting(spec, data, demand.full, checkpoints, progress).run(previous, keep_basis)
+            fitting = Fitting(spec, data, demand.full, checkpoints, progress, study.pending)
+            fit = fitting.run(previous, keep_basis, keep_choice=knots_fixed)
             progress.update("Testing")
             results = assemble(fit, study.pending)
         except DamagedPartitionError as error:

@@ -1,0 +1,68 @@
+"""Says when a fit's tests would not keep their size. docs/statistics.md measures the limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...data_schema.errors import listed
+from ..fitting import Fit
+from .data_caveats import weights_are_in_doubt
+from .subjects import Subjects
+from .support import effective_events
+
+# A robust Wald test estimates a matrix from residuals, and needs this many for each of its rows.
+_CLUSTERS_PER_COEFFICIENT = 30
+_EVENTS_PER_COEFFICIENT = 20
+_FEW_CLUSTERS = 30  # With fewer, the score test and the intervals are in doubt too.
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A reason not to trust the Wald tests."""
+
+    reason: str
+    of_leading_test: bool = False
+    """Whether it holds for the test in constancy.csv too."""
+    has_own_warning: bool = False
+
+
+def doubts(fit: Fit, subjects: Subjects | None) -> list[Doubt]:
+    spec, found = fit.spec, []
+    everywhere = {
+        "the fit did not converge": not fit.converged,
+        "correlations between terms are ignored": not fit.goal.full,
+        "fractional weights were taken as counts": weights_are_in_doubt(spec, fit.objective.data),
+    }
+    for reason, holds in everywhere.items():
+        if holds:
+            found.append(Doubt(reason, of_leading_test=True, has_own_warning=True))
+    if spec.stop != "score":
+        found.append(Doubt("the fit was stopped early", has_own_warning=True))
+    elif fit.shortfall:
+        found.append(Doubt(f"they come from the unpenalised fit, and {fit.shortfall}"))
+    elif fit.converged and not fit.state.converged:
+        found.append(Doubt("they come from the unpenalised fit, which did not converge"))
+    if fit.converged and fit.selection and not fit.selection.converged:
+        found.append(Doubt("the score test's fit did not converge", of_leading_test=True))
+    return found + (_of_the_sandwich(fit, subjects) if spec.is_robust else [])
+
+
+def _of_the_sandwich(fit: Fit, subjects: Subjects | None) -> list[Doubt]:
+    objective = fit.objective
+    sizes, coding = objective.blocks.sizes, objective.data.manifest.coding
+    needed = _CLUSTERS_PER_COEFFICIENT * max(
+        sizes[places].sum() for places in coding.places.values()
+    )
+    if subjects and subjects.effective < needed:
+        are_few = subjects.effective < _FEW_CLUSTERS
+        reason = (
+            f"the events fall in about {subjects.effective:,.0f} clusters (values of "
+            f"{fit.spec.id!r}), where the robust variance needs "
+            f"{_FEW_CLUSTERS if are_few else needed:,}"
+        )
+        return [Doubt(reason, of_leading_test=are_few)]
+    thin = np.flatnonzero(effective_events(objective, fit.plain) < _EVENTS_PER_COEFFICIENT * sizes)
+    if len(thin) and not fit.shortfall:
+        names = listed(coding.terms[p].name for p in thin)
+        return [Doubt(f"the robust variance has too few events to go on for {names}")]
+    return []

@@ -1,0 +1,50 @@
+"""How large each effect is, and which of those summaries the data cannot support."""
+
+from typing import Literal
+
+import numpy as np
+
+from ..objective import Objective
+from ..selection.prior import AVERAGE_SD
+from .curves import UNSUPPORTED_SE, Z_95, Curves, hazard_ratio, standard_errors
+from .variance import Covariance
+
+Method = Literal["maximum", "early", "select"]
+ABSURD_RATIO = 1000.0
+
+
+def is_estimable(log_ratio: np.ndarray, se: np.ndarray, method: Method = "maximum") -> np.ndarray:
+    """Both are over a telling difference in the term. `method` is how the ratio was estimated.
+
+    Stopping early keeps a ratio near 1 where the data are silent, and so does the prior of
+    `select`, whose standard errors are large only for a term that others nearly repeat.
+    """
+    if method == "select":
+        return se < 2 * AVERAGE_SD
+    is_wild = (np.abs(log_ratio) > np.log(ABSURD_RATIO)) & (se > 1)
+    return ~is_wild if method == "early" else ~is_wild & (se <= UNSUPPORTED_SE)
+
+
+def effect_sizes(
+    objective: Objective, curves: Curves, model: Covariance, method: Method
+) -> dict[str, np.ndarray]:
+    """Hazard ratios over the central event times; NaN stands for one that is not estimable.
+
+    They are judged by the model's variance, because a robust one vanishes with the events.
+    """
+    data, central = objective.data, objective.basis(objective.central_times)
+    B = np.vstack([objective.event_basis.mean(axis=0), central])
+    log_ratios, size = curves.theta @ B.T, data.contrasts.size[:, None]
+    errors = standard_errors(B, objective.blocks.spread(model.matrix)) * size
+    estimable = is_estimable(log_ratios * data.scale[:, None] * size, errors, method)
+    log_ratios = np.where(estimable, log_ratios, np.nan)
+    average, margin = log_ratios[:, 0], Z_95 * curves.averages(objective.event_basis)[1]
+    change = np.where(objective.blocks.varies, np.ptp(log_ratios[:, 1:], axis=1), 0.0)
+    return {
+        "average_hr": hazard_ratio(average),
+        "average_lower": hazard_ratio(average - margin),
+        "average_upper": hazard_ratio(average + margin),
+        "early_hr": hazard_ratio(log_ratios[:, 1]),
+        "late_hr": hazard_ratio(log_ratios[:, -1]),
+        "hr_change": hazard_ratio(change),
+    }

@@ -1,0 +1,79 @@
+"""Where the data support a curve, and whether they support free curves at all."""
+
+import numpy as np
+
+from ..knots import grid
+from ..objective import Evaluation, Objective
+from .curves import UNSUPPORTED_SE, standard_errors, stretches
+from .variance import Covariance
+
+Stretches = dict[str, list[list[float]]]
+"""For each term that has any, the [start, end] of its unsupported stretches of time."""
+
+EVENTS_PER_COEFFICIENT = 20
+"""With fewer, free curves predict worse than constant ones; docs/statistics.md measures it."""
+_EVENTS_PER_COX_COEFFICIENT = 5  # The plain Cox model has no thin tails, and needs fewer.
+_WELL_DETERMINED_SE = 0.2
+
+
+def _times(objective: Objective) -> np.ndarray:
+    basis = objective.basis
+    return grid(basis, 40) if basis.size > 1 else objective.data.event_times[[0, -1]]
+
+
+def _errors(objective: Objective, model: Covariance, times: np.ndarray) -> np.ndarray:
+    """(P, times): standard errors of the log hazard ratio over a telling difference."""
+    errors = standard_errors(objective.basis(times), objective.blocks.spread(model.matrix))
+    return errors * objective.data.contrasts.free_size[:, None]
+
+
+def _by_term(objective: Objective, times: np.ndarray, flagged: np.ndarray) -> Stretches:
+    terms = objective.data.manifest.coding.terms
+    return {
+        terms[p].name: stretches(times, flagged[p]) for p in np.flatnonzero(flagged.any(axis=1))
+    }
+
+
+def unsupported_stretches(objective: Objective, model: Covariance) -> Stretches:
+    """Where the unpenalised estimate of a term is no more than a guess."""
+    times = _times(objective)
+    return _by_term(objective, times, _errors(objective, model, times) > UNSUPPORTED_SE)
+
+
+def uninformed_stretches(objective: Objective, information: np.ndarray) -> Stretches:
+    """Where a selected curve rests on its prior: by itself, that stretch would be unsupported.
+
+    `information` holds unpenalised blocks. A row of one sums to the information near that basis
+    function, because the basis sums to one.
+    """
+    times, blocks = _times(objective), objective.blocks
+    nearby = information.sum(axis=2)
+    nearby = np.where(blocks.varies[:, None], nearby, nearby[:, :1]) @ objective.basis(times).T
+    in_events = nearby / objective.data.contrasts.size[:, None] ** 2
+    return _by_term(objective, times, in_events < UNSUPPORTED_SE**-2)
+
+
+def shortfall(objective: Objective, model: Covariance, runaway: np.ndarray) -> str | None:
+    """Why the data do not support the unpenalised fit, as a clause, or None if they do."""
+    blocks = objective.blocks
+    events = objective.data.event_weights.sum() / blocks.size
+    needed = EVENTS_PER_COEFFICIENT if blocks.varies.any() else _EVENTS_PER_COX_COEFFICIENT
+    if events < needed:
+        shown = np.floor(10 * events) / 10
+        return f"it has {shown:.1f} events for each coefficient, where about {needed} are needed"
+    if runaway.any():
+        return "its maximum does not exist"
+    if _errors(objective, model, objective.central_times).max() > UNSUPPORTED_SE:
+        return "some effect has almost no events for part of the main follow-up"
+    return None
+
+
+def is_well_determined(objective: Objective, model: Covariance) -> bool:
+    """Whether shrinking moves the curves too little to change the likelihood's curvature."""
+    return bool(_errors(objective, model, objective.central_times).max() < _WELL_DETERMINED_SE)
+
+
+def effective_events(objective: Objective, found: Evaluation) -> np.ndarray:
+    """(P,): each term's information on its average. For a rare level, it is about its events."""
+    assert found.blocks is not None
+    return found.blocks.sum(axis=(1, 2)) / objective.data.contrasts.size**2
