@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from tvcox.pipeline.knots import quantile_basis
 from tvcox.pipeline.objective import Objective
 from tvcox.pipeline.simulation import Simulation
 from tvcox.pipeline.solvers.maximise import maximise
@@ -118,6 +119,34 @@ def table2(replicates: int) -> None:
     show(rows, f"Table 2, {replicates} replicates; Monte Carlo errors in brackets")
 
 
+def _errors_by_basis(simulation: Simulation) -> dict[tuple[str, int], np.ndarray]:
+    """MMSA takes the paper's steps in rounds, which is what makes 100 replicates quick."""
+    truth, errors = simulation.true_effects(GRID), {}
+    with objective_of(frame_of(simulation)) as default:
+        for size, solver in product((5, 10), ("newton", "mmsa")):
+            objective = replace(default, basis=quantile_basis(default.data.event_times, size, 3))
+            theta = ours(solver, 1.0, "paper", objective, lambda theta: None)
+            errors[solver, size] = _curves(objective, theta) - truth
+    return errors
+
+
+def table2_by_basis(_: int) -> None:
+    """The paper does not give Table 2's K."""
+    rows = []
+    for column, P in enumerate((5, 20, 50)):
+        simulations = [Simulation("2", 10_000, 10, P, seed=seed) for seed in range(100)]
+        runs = in_parallel(_errors_by_basis, simulations)
+        for name in ("Newton", "MMSA"):
+            row = {"P": P, "Method": name, "Paper": PAPER_TABLE_2[name][column].split(" / ", 1)[1]}
+            for size in (5, 10):
+                errors = np.array([run[name.lower(), size] for run in runs])
+                imse, bias = np.square(errors).mean(axis=(1, 2)), np.abs(errors.mean(axis=0)).mean()
+                row[f"K = {size}"] = f"{bias:.3f} / {mean_and_error(imse)}"
+                row[f"Median, K = {size}"] = np.median(imse)
+            rows.append(row)
+    show(rows, "Table 2 by K, 100 replicates: bias / IMSE, with its Monte Carlo error")
+
+
 STEPS = (500, 1000, 3000)
 
 
@@ -213,7 +242,9 @@ def figure5(_: int) -> None:
     show(rows, f"Figure 5: size / power, {count} replicates of 1,000 rows")
 
 
-PARTS = {part.__name__: part for part in (table1, table2, figure3, figure4, figure5)}
+PARTS = {
+    part.__name__: part for part in (table1, table2, table2_by_basis, figure3, figure4, figure5)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
