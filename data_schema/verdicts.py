@@ -10,8 +10,6 @@ from .layout import Layout
 from .levels import sorted_levels
 from .limits import MAX_LEVELS
 from .matching import KnownNames
-from .notices import cohort_notices as cohort_notices
-from .notices import notices as notices
 from .parsing.dates import settle_date_order
 from .parsing.numbers import Doubt, settle_decimals
 from .parsing.text import is_padded, matches

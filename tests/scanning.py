@@ -10,6 +10,7 @@ from tvcox.data_schema import coding as fields
 from tvcox.data_schema import verdicts
 from tvcox.data_schema.cohort import Scope
 from tvcox.data_schema.layout import match_columns, read_options
+from tvcox.data_schema.notices import notices
 from tvcox.data_schema.readers import Source
 from tvcox.data_schema.scan import scan
 from tvcox.data_schema.study_file import build_spec
@@ -53,8 +54,8 @@ def scanned(data, coding=None, scope=None, **options):
     }
     for term, (field, level) in zip(coding.terms, coding.sources(), strict=True):
         columns[term.name] = values[field] if level < 0 else (values[field] == level) * 1.0
-    notices = "\n".join(source.notices + verdicts.notices(tally, layout))
-    return Scanned(pd.DataFrame(columns), notices, coding, tally)
+    said = "\n".join(source.notices + notices(tally, layout))
+    return Scanned(pd.DataFrame(columns), said, coding, tally)
 
 
 def patients(rows=60, **columns):
