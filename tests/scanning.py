@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytest
 from support import ROLES
 
+from tvcox import InputError
 from tvcox.data_schema import coding as fields
 from tvcox.data_schema import verdicts
 from tvcox.data_schema.cohort import Scope
@@ -56,6 +58,12 @@ def scanned(data, coding=None, scope=None, **options):
         columns[term.name] = values[field] if level < 0 else (values[field] == level) * 1.0
     said = "\n".join(source.notices + notices(tally, layout))
     return Scanned(pd.DataFrame(columns), said, coding, tally)
+
+
+def refusal(data, **options):
+    with pytest.raises(InputError) as caught:
+        scanned(data, **options)
+    return str(caught.value)
 
 
 def patients(rows=60, **columns):

@@ -22,10 +22,9 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 from pyarrow import feather
-from scanning import DATED, assert_same_rows, dated, patients, scanned
+from scanning import DATED, assert_same_rows, dated, patients, refusal, scanned
 from support import ROOT
 
-from tvcox import InputError
 from tvcox.data_schema import cohort
 from tvcox.data_schema.readers import columnar, delimited, excel, statistical
 
@@ -36,12 +35,6 @@ DATES = ["start", "last", "death"]
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def refusal(data, **options):
-    with pytest.raises(InputError) as caught:
-        scanned(data, **options)
-    return str(caught.value)
 
 
 def workbook(frame, epoch=None, **formats):
@@ -354,6 +347,20 @@ def test_a_delta_table_is_read_as_its_log_says():
     assert "lacks files" in refusal("t")
     Path(f"t/_delta_log/{0:020}.json").unlink()
     assert "_delta_log has been trimmed" in refusal("t")
+
+
+@pytest.mark.parametrize(
+    "log",
+    ["metadata/v2.metadata.json", "metadata/00001-6c1f.metadata.json", ".hoodie/hoodie.properties"],
+)
+def test_iceberg_and_hudi_tables_are_refused(log):
+    Path("t/data").mkdir(parents=True)
+    PLAIN.to_parquet("t/data/a.parquet")
+    assert_same_rows(scanned("t").rows, PLAIN)
+    Path("t", log).parent.mkdir()
+    Path("t", log).write_text("{}")
+    for location in ("t", "t/data", "t/data/*.parquet", "."):
+        assert "is an Iceberg or Hudi table" in refusal(location)
 
 
 def test_rows_deleted_inside_a_delta_file_are_refused():
