@@ -15,13 +15,19 @@ import pyarrow as pa
 from ..errors import InputError, listed
 from ..parsing.columns import cell_text
 from ..parsing.durations import SECONDS_IN_DAY
+from ..spec import DAYS_IN
 from .base import Chunk, ColumnInfo, Piece, Reader, ReadOptions, chunk_rows, numbered
 from .encodings import codec_name
 from .failures import guarded
 
 R_SUFFIXES = {".rds", ".rda", ".rdata"}
-_CLASSES = ("data.frame", "factor", "Date", "POSIXct", "difftime", "haven_labelled", "labelled")
+_SPANS = ("difftime", "Duration", "Interval", "Period")  # All but the first are lubridate's.
+_CLASSES = ("data.frame", "factor", "Date", "POSIXct", "integer64", "haven_labelled", "labelled")
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+# A Period holds its seconds as its value, and each larger unit in a slot.
+_PERIOD_SLOTS = {"minute": 60, "hour": 3600} | {
+    slot: DAYS_IN[f"{slot}s"] * SECONDS_IN_DAY for slot in ("day", "month", "year")
+}
 
 
 @dataclass
@@ -61,12 +67,11 @@ class RReader(Reader):
                 "pip install 'tvcox[rds]'."
             ) from None
         given = encoding and codec_name(encoding)
+        constructors = dict.fromkeys((*_CLASSES, *_SPANS), _Classed)
         # rdata has no error class of its own, and warns of each class that it is not told about.
         with guarded(f"the R file {path}", Exception), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            content = rdata.read_rds(
-                path, constructor_dict=dict.fromkeys(_CLASSES, _Classed), default_encoding=given
-            )
+            content = rdata.read_rds(path, constructor_dict=constructors, default_encoding=given)
         # Only a workspace is searched: the frame inside a saved model is not its data.
         is_workspace = path.suffix.lower() != ".rds" and isinstance(content, dict)
         objects = content if is_workspace else {"": content}
@@ -106,22 +111,36 @@ def _has_names(values: Any) -> bool:
 
 def _vector(column: _Classed, values: np.ndarray) -> pa.Array:
     missing, stored = np.ma.getmaskarray(values), np.ma.getdata(values)
+    if column.is_a("integer64"):  # The package bit64 keeps an integer's bits in a double.
+        integers = stored.astype(float).view(np.int64)
+        return pa.array(integers, mask=integers == np.iinfo(np.int64).min)
     if stored.dtype.kind == "f":
         missing = missing | np.isnan(stored)
+    if column.is_a("haven_labelled_spss"):
+        missing = missing | np.isin(stored, column.attributes.get("na_values", []))
+        if (bounds := column.attributes.get("na_range")) is not None:
+            missing |= (stored >= bounds[0]) & (stored <= bounds[1])
     if column.is_a("factor"):
         levels = pa.array(list(column.attributes["levels"]), pa.string())
         # R takes a factor's first level as its reference, whether or not it is ordered.
         codes = pa.array(np.where(missing, 1, stored) - 1, mask=missing)
         return pa.DictionaryArray.from_arrays(codes, levels, ordered=True)
-    if column.is_a("POSIXct") or column.is_a("difftime"):
-        seconds = np.where(missing, 0, stored) * float(_SECONDS_IN.get(column.text("units"), 1))
-        far = 4e6 * SECONDS_IN_DAY  # Past the year 9999; R allows an infinite date.
-        ticks = pa.array(np.rint(np.clip(seconds, -far, far) * 1e6).astype(np.int64), mask=missing)
-        if column.is_a("difftime"):
-            return ticks.cast(pa.duration("us"))
+    if column.is_a("POSIXct"):
         # Without a zone of its own, R shows a time in the zone of the machine.
-        return ticks.cast(pa.timestamp("us", column.text("tzone") or _local_zone()))
+        zone = column.text("tzone") or _local_zone()
+        return _microseconds(stored, missing).cast(pa.timestamp("us", zone))
+    if any(map(column.is_a, _SPANS)):
+        seconds = stored * float(_SECONDS_IN.get(column.text("units"), 1))
+        for slot, length in _PERIOD_SLOTS.items():
+            seconds = seconds + np.asarray(column.attributes.get(slot, 0), float) * length
+        return _microseconds(seconds, missing | np.isnan(seconds)).cast(pa.duration("us"))
     return pa.array(stored, mask=missing)
+
+
+def _microseconds(seconds: np.ndarray, missing: np.ndarray) -> pa.Array:
+    far = 4e6 * SECONDS_IN_DAY  # Past the year 9999; R allows an infinite date.
+    finite = np.clip(np.where(missing, 0, seconds), -far, far)
+    return pa.array(np.rint(finite * 1e6).astype(np.int64), mask=missing)
 
 
 def _local_zone() -> str:

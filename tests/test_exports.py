@@ -1,0 +1,29 @@
+"""Tables as R, databases and pandas write them by default."""
+
+import pytest
+from scanning import refusal, scanned
+from support import ROOT
+
+CLASSES = ROOT / "tests" / "fixtures" / "classes.rds"
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_long_integers_of_r():
+    rows = scanned(CLASSES, covariates="count", missing="drop").rows
+    assert rows["count"].tolist() == [3, -2, 2**32 + 5]
+
+
+def test_spss_missing_values_stay_missing_in_r():
+    assert "'score' is missing in 2 rows" in refusal(CLASSES, covariates="score")
+
+
+@pytest.mark.parametrize(
+    ("column", "last"), [("duration", 35), ("interval", 35), ("period", 35 + 365.25)]
+)
+def test_the_time_spans_of_lubridate_are_days(column, last):
+    options = {"covariates": "event", "event": "center", "event_value": "A", "center": []}
+    assert scanned(CLASSES, time=column, **options).rows.time.tolist() == [14, 7, 21, last]
