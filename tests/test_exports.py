@@ -1,9 +1,11 @@
 """Tables as R, databases and pandas write them by default."""
 
+import duckdb
 import pytest
-from scanning import refusal, scanned
+from scanning import patients, refusal, scanned
 from support import ROOT
 
+PLAIN = patients()
 CLASSES = ROOT / "tests" / "fixtures" / "classes.rds"
 
 
@@ -27,3 +29,12 @@ def test_spss_missing_values_stay_missing_in_r():
 def test_the_time_spans_of_lubridate_are_days(column, last):
     options = {"covariates": "event", "event": "center", "event_value": "A", "center": []}
     assert scanned(CLASSES, time=column, **options).rows.time.tolist() == [14, 7, 21, last]
+
+
+def test_an_interval_in_parquet_is_a_duration():
+    span = "case when age > 20 then to_months(2) + to_days(time::int) + to_hours(12) end"
+    table = duckdb.from_df(PLAIN).select(f"center, {span} as time, event, age")
+    table.write_parquet("a.parquet")
+    expected = PLAIN.time[PLAIN.age > 20] + 365.25 / 6 + 0.5
+    assert len(expected) < len(PLAIN)
+    assert scanned("a.parquet", missing="drop").rows.time.tolist() == expected.tolist()

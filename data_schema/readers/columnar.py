@@ -1,6 +1,7 @@
 """Parquet, Feather and Arrow files."""
 
 import json
+import struct
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -57,11 +58,18 @@ def _know_pandas_types(schema: pa.Schema) -> bool:
     return True
 
 
+def _interval(packed: bytes) -> tuple[int, int, int]:
+    months, days, milliseconds = struct.unpack("<3I", packed)
+    return months, days, milliseconds * 10**6
+
+
 class ParquetReader(ArrowSchemaReader):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with self._open() as file:
             schema = file.schema_arrow
+            with guarded(path, UnicodeDecodeError):
+                self._intervals = {c.path for c in file.schema if str(c.logical_type) == "Interval"}
         if _know_pandas_types(schema):
             with self._open() as file:
                 schema = file.schema_arrow
@@ -92,7 +100,10 @@ class ParquetReader(ArrowSchemaReader):
                 yield partial(Piece, pa.table(columns, names=names))
 
     def _typed(self, name: str, column: pa.Array) -> pa.Array:
-        """Spark stores an interval as a bare count of microseconds or of months."""
+        if name in self._intervals:  # Parquet's own, as DuckDB writes it, comes as bytes.
+            spans = [packed and _interval(packed) for packed in column.to_pylist()]
+            return pa.array(spans, pa.month_day_nano_interval())
+        # Spark stores an interval as a bare count of microseconds or of months.
         kind = self._spark_types.get(name, "")
         if kind.startswith(("interval year", "interval month")):
             spans = [None if months is None else (months, 0, 0) for months in column.to_pylist()]
