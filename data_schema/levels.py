@@ -17,6 +17,7 @@ from .tally import Tally
 
 MISSING_LEVEL = "(missing)"
 _PRINTED_FLOAT = re.compile(r"-?((0|[1-9]\d*)\.(0|\d*[1-9])|\d(\.\d+)?[eE][-+]\d\d)", re.ASCII)
+_ROUND_IN_R = re.compile(r"-?[1-9](\.\d+)?e\+(0\d|1[0-4])", re.ASCII)
 _CENTER_PART = re.compile(r"(?:\\.|[^/\\])+", re.DOTALL)
 
 
@@ -68,6 +69,8 @@ def _respelled(cells: Cells, name: str, texts: list[str | None]) -> list[str | N
     """
     if cells.stored_as_numbers(name) or not cells.layout.as_shown:
         return texts
+    # R writes 100000 as 1e+05, whatever else the column holds.
+    texts = [_as_float(text) if text and _ROUND_IN_R.fullmatch(text) else text for text in texts]
     evidence, present = cells.tally.columns[name].evidence, [text for text in texts if text]
     if not all(text.lower() in BOOLEANS or _PRINTED_FLOAT.fullmatch(text) for text in present):
         evidence["as typed"] += 1

@@ -2,7 +2,7 @@
 
 import duckdb
 import pytest
-from scanning import patients, refusal, scanned
+from scanning import assert_same_rows, patients, refusal, scanned
 from support import ROOT
 
 PLAIN = patients()
@@ -38,3 +38,11 @@ def test_an_interval_in_parquet_is_a_duration():
     expected = PLAIN.time[PLAIN.age > 20] + 365.25 / 6 + 0.5
     assert len(expected) < len(PLAIN)
     assert scanned("a.parquet", missing="drop").rows.time.tolist() == expected.tolist()
+
+
+def test_a_round_code_that_r_wrote_keeps_its_name():
+    patients(center=["1e+05", "100001", "1.2e+07"], code=["2e+05", "7"]).to_csv("a.csv")
+    stored = patients(center=[100_000, 100_001, 12_000_000], code=[200_000, 7])
+    written = scanned("a.csv", categorical="code")
+    assert written.terms == ["age", "code=200000"]
+    assert_same_rows(written.rows, scanned(stored, categorical="code").rows)
