@@ -2,7 +2,7 @@
 
 import duckdb
 import pytest
-from scanning import assert_same_rows, patients, refusal, scanned
+from scanning import DATED, assert_same_rows, dated, patients, refusal, scanned
 from support import ROOT
 
 PLAIN = patients()
@@ -46,3 +46,11 @@ def test_a_round_code_that_r_wrote_keeps_its_name():
     written = scanned("a.csv", categorical="code")
     assert written.terms == ["age", "code=200000"]
     assert_same_rows(written.rows, scanned(stored, categorical="code").rows)
+
+
+def test_the_null_of_a_database_dump_is_missing():
+    table = dated(patients(grade=["mild", None, "severe"]))
+    table.to_csv("a.tsv", sep="\t", index=False, na_rep=r"\N")
+    found = scanned("a.tsv", **DATED, missing="drop")
+    assert found.terms == ["age", "grade=severe"] and len(found.rows) == 40
+    assert_same_rows(found.rows, scanned(table, **DATED, missing="drop").rows)

@@ -14,8 +14,18 @@ from .columns import is_mixed, is_text
 _SAS_SPECIALS = [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]
 # A center may well be called NA, so names have fewer ways to be missing than values.
 MISSING_NAMES = ("", ".")
-MISSING_VALUES = (*MISSING_NAMES, "na", "n/a", "nan", "null", "#n/a", "<na>", "blank(s)")
-MISSING_VALUES += tuple(_SAS_SPECIALS)  # type: ignore[assignment]
+MISSING_VALUES = (
+    *MISSING_NAMES,
+    "na",
+    "n/a",
+    "nan",
+    "null",
+    "#n/a",
+    "<na>",
+    "blank(s)",
+    r"\n",
+    *_SAS_SPECIALS,
+)
 BOOLEANS = {"false": 0, "true": 1}
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _PADDED = re.compile(r"0\d+", re.ASCII)
