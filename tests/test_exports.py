@@ -54,3 +54,15 @@ def test_the_null_of_a_database_dump_is_missing():
     found = scanned("a.tsv", **DATED, missing="drop")
     assert found.terms == ["age", "grade=severe"] and len(found.rows) == 40
     assert_same_rows(found.rows, scanned(table, **DATED, missing="drop").rows)
+
+
+def test_an_infinite_date_is_a_far_date():
+    table = duckdb.from_df(dated(PLAIN))
+    table = table.select("* replace (coalesce(death::date, 'infinity'::date) as death)")
+    table.write_csv("a.csv")
+    table.write_parquet("a.parquet")
+    for path in ("a.csv", "a.parquet"):
+        for codes in ([], ["infinity"], ["9999-12-31"]):
+            found = scanned(path, **DATED, missing_codes=codes)
+            assert_same_rows(found.rows, PLAIN)
+            assert not found.notices

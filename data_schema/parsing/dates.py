@@ -36,6 +36,8 @@ _FORMS = [
         r"(?P<first>\d{1,2})[-/.](?P<second>\d{1,2})[-/.](?P<y>\d{4})" + _CLOCK,
     )
 ]
+# PostgreSQL and DuckDB have infinite dates, which stand for the ends of the calendar.
+_INFINITE = {"infinity": "9999-12-31", "-infinity": "0001-01-01"}
 # A spreadsheet's serial dates from 1927 to 2099. Other numbers are more likely years or codes.
 _SERIAL_DATES = (10_000, 73_050)
 
@@ -55,6 +57,7 @@ def _day(year: str, month: str, day: str) -> float:
 @lru_cache(maxsize=2**16)
 def _readings(text: str) -> tuple[float, float]:
     """The day if the month comes first, and if the day does. NaN where that is no date."""
+    text = _INFINITE.get(text, text)
     for form in _FORMS:
         if match := form.fullmatch(text):
             year = match["y"]
@@ -90,7 +93,9 @@ def parse_dates(
     evidence, bad = Evidence(), None
     if pa.types.is_date(column.type) or pa.types.is_timestamp(column.type):
         stored = column.cast(pa.date32(), safe=False).cast(pa.int32()).cast(pa.float64())
-        days = stored.to_numpy(zero_copy_only=False)
+        days = stored.to_numpy(zero_copy_only=False).clip(
+            day_number(date.min), day_number(date.max)
+        )
     else:
         days, bad = _written(column, codes, order, evidence)
         numbers = column.field("number") if is_mixed(column) else column
