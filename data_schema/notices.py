@@ -76,6 +76,19 @@ def _about_numbers(tally: Tally, layout: Layout) -> Iterator[str]:
             "If they are codes for categories, name them in --categorical."
         )
     yield from percent_notices(tally)
+    yield from fraction_notices(tally, layout)
+
+
+def fraction_notices(tally: Tally, layout: Layout) -> Iterator[str]:
+    """Of bounds and cuts that seem to be written for the 0.85 that a cell of 85% stores."""
+    for name, evidence in tally.evidence.items():
+        bounds = [b for f in layout.spec.filter if f.column == name for b in (f.min, f.max)]
+        numbers = [n for n in (*bounds, *layout.rule(name).cuts) if isinstance(n, float) and n]
+        if evidence["percent cell"] and numbers and (most := max(map(abs, numbers))) <= 1:
+            yield (
+                f"Column {name!r} holds percentages, so {most:g} in its rules means {most:g}%. "
+                f"For {100 * most:g}%, write {100 * most:g}."
+            )
 
 
 def percent_notices(tally: Tally) -> Iterator[str]:

@@ -10,6 +10,7 @@ from .layout import Layout
 from .levels import sorted_levels
 from .limits import MAX_LEVELS
 from .matching import KnownNames
+from .notices import fraction_notices
 from .parsing.dates import settle_date_order
 from .parsing.numbers import Doubt, settle_decimals
 from .parsing.text import is_padded, matches
@@ -158,6 +159,7 @@ def refuse_empty(tally: Tally, layout: Layout) -> None:
     spec = layout.spec
     if not tally.rows_kept:
         reasons = "".join(f" {why}: {n:,}." for why, n in tally.excluded.items() if n)
+        reasons += "".join(f" {notice}" for notice in fraction_notices(tally, layout))
         raise InputError(f"No rows are left to fit, of {tally.rows_read:,} read.{reasons}")
     if not tally.events:
         found = list(tally.columns[spec.event].levels) if spec.event else []
@@ -210,7 +212,8 @@ def choose_coding(tally: Tally, layout: Layout) -> Coding:
                 as_shown=layout.as_shown,
             )
         )
-    refuse_all(problems)
+    if problems:
+        refuse_all([*problems, *fraction_notices(tally, layout)])
     coding = Coding(covariates=covariates)
     names = Counter([term.name for term in coding.terms] + [c.name for c in covariates if c.levels])
     if clashes := [name for name, count in names.items() if count > 1]:

@@ -23,8 +23,9 @@ import pyreadstat
 import pytest
 from pyarrow import feather
 from scanning import DATED, assert_same_rows, dated, patients, refusal, scanned
-from support import ROOT
+from support import ROLES, ROOT
 
+from tvcox import InputError, TimeVaryingCox
 from tvcox.data_schema import cohort
 from tvcox.data_schema.readers import columnar, delimited, excel, statistical
 
@@ -70,6 +71,19 @@ def test_cells_are_read_as_they_are_shown():
     for column in first_release.covariates:
         column.as_shown = False
     assert_same_rows(scanned("a.xlsx", first_release).rows, scanned(frame).rows)
+
+
+def test_a_rule_that_takes_a_percentage_for_a_fraction_is_told_so():
+    path = workbook(patients(pra=[0.1, 0.5, 0.9]), pra="0%")
+    advice = "0.8 in its rules means 0.8%. For 80%, write 80."
+    found = scanned(path, filter=[{"column": "pra", "min": 0.8}])
+    assert len(found.rows) == 60 and advice in found.notices
+    found = scanned(path, filter=[{"column": "pra", "min": 80}])
+    assert len(found.rows) == 20 and "in its rules" not in found.notices
+    assert advice in refusal(path, columns={"pra": {"cuts": [0.2, 0.8]}})
+    spec = {"filter": [{"column": "pra", "max": 0.8}], "covariates": "age", **ROLES}
+    with pytest.raises(InputError, match=f"No rows are left.*{advice}"):
+        TimeVaryingCox(basis=1).fit(path, **spec)
 
 
 def test_true_numbers_have_no_decimal_mark():
