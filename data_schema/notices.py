@@ -31,6 +31,7 @@ def notices(tally: Tally, layout: Layout) -> list[str]:
     found += [*_about_references(tally, layout), *_about_spellings(tally)]
     if NOT_ASKED not in tally.excluded:  # A few centers need not hold every value.
         found += _about_unmatched(tally, layout, preset)
+    found += _about_idle_rules(layout, preset)
     return [*found, *_about_sections(layout, preset), *_about_preset(layout, preset)]
 
 
@@ -176,6 +177,8 @@ def _about_unmatched(tally: Tally, layout: Layout, preset: Spec | None) -> Itera
         (key.rule, folded(key.column), key.value) for key in _rule_values(preset, layout.needed)
     }
     for key in _rule_values(spec, layout.needed):
+        if key.rule == "rename" and key.column not in layout.covariates:
+            continue  # It has no effect, and a notice of its own.
         if not tally.matches.get(key) and (key.rule, folded(key.column), key.value) not in shipped:
             unmatched[key.rule, key.column].append(key.value)
     for (rule, name), values in unmatched.items():
@@ -209,6 +212,20 @@ def _rule_values(spec: Spec | None, needed: list[str]) -> Iterator[RuleValue]:
             codes = (code for code in column.missing_codes if not _is_met(code, set()))
             yield from (RuleValue("missing_codes", name, code) for code in codes)
             yield from (RuleValue("rename", name, level) for level in column.rename)
+
+
+def _about_idle_rules(layout: Layout, preset: Spec | None) -> Iterator[str]:
+    roles = {name: role for role, name in layout.spec.roles()}
+    for name, rule in layout.rules.items():
+        keys = [key for key in ("cuts", "rename", "reference") if getattr(rule, key)]
+        is_shipped = preset is not None and rule == preset.columns.get(name)
+        if not keys or is_shipped or name in layout.covariates:
+            continue
+        idle = f"Under [columns.{name}], {listed(keys)} had no effect, as it is for covariates."
+        if name in roles:
+            yield f"{idle} To change the {roles[name]} column, change the data."
+        elif layout.spec.covariates is None:
+            yield f"{idle} A column with a filter is fitted only if --covariates names it."
 
 
 def _about_sections(layout: Layout, preset: Spec | None) -> Iterator[str]:

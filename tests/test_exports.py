@@ -66,3 +66,19 @@ def test_an_infinite_date_is_a_far_date():
             found = scanned(path, **DATED, missing_codes=codes)
             assert_same_rows(found.rows, PLAIN)
             assert not found.notices
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ({"columns": {"center": {"rename": {"A": "B"}}}}, "To change the center column"),
+        ({"columns": {"event": {"reference": 1}}}, "To change the event column"),
+        (
+            {"columns": {"age": {"cuts": [50]}}, "filter": [{"column": "age", "min": 18}]},
+            "fitted only if --covariates names it",
+        ),
+    ],
+)
+def test_a_rule_for_a_column_that_is_not_fitted_gets_a_warning(options, remedy):
+    [notice] = scanned(patients(sex=["F", "M"]), **options).notices.splitlines()
+    assert "had no effect" in notice and remedy in notice
