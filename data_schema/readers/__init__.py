@@ -41,6 +41,8 @@ def _open(path: Path, options: ReadOptions) -> Reader:
         return ArrowReader(path)
     if suffix in STATISTICAL_SUFFIXES:
         return StatisticalReader(path, options)
+    if suffix == ".por":
+        raise InputError(f"{path} is an SPSS portable file. Save it as .sav.")
     if suffix in R_SUFFIXES:
         return RReader(path, options)
     if suffix in EXCEL_SUFFIXES:

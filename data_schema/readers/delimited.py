@@ -33,6 +33,7 @@ from .failures import guarded
 _DELIMITERS = ",\t;| "
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
+_JSON = re.compile(r'[\s\[]*{\s*"[^"]*"\s*:')
 _USUAL_DECIMAL_MARK = {",": ".", ";": ","}
 # Enough of a block's end for its last row, and for the empty ones that a spreadsheet adds.
 _TAIL_BYTES = 2**14
@@ -51,6 +52,8 @@ class DelimitedReader(Reader):
         self._path, self._encoding = path, options.encoding
         raw_lines = self._first_lines()
         lines = [decode(line)[0] for line in raw_lines]
+        if _JSON.match("".join(lines[:3])):  # Its first record must not be shown as a header.
+            raise InputError(f"{path} holds JSON. Export it as CSV or Parquet, or give a frame.")
         dictionary = _dictionary_names(path)
         self._quoting = dictionary is None
         if dictionary is None:
