@@ -1,6 +1,7 @@
 """Tables as R, databases and pandas write them by default."""
 
 import duckdb
+import polars as pl
 import pytest
 from scanning import DATED, assert_same_rows, dated, patients, refusal, scanned
 from support import ROOT
@@ -82,3 +83,11 @@ def test_an_infinite_date_is_a_far_date():
 def test_a_rule_for_a_column_that_is_not_fitted_gets_a_warning(options, remedy):
     [notice] = scanned(patients(sex=["F", "M"]), **options).notices.splitlines()
     assert "had no effect" in notice and remedy in notice
+
+
+def test_a_column_in_the_index_is_pointed_out():
+    assert "Its index, 'center', is read only after" in refusal(PLAIN.set_index("center"))
+
+
+def test_a_type_that_arrow_lacks_is_named():
+    assert "Int128" in refusal(pl.from_pandas(PLAIN).cast({"age": pl.Int128}))

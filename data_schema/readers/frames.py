@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import InputError
+from ..errors import InputError, listed
 from ..parsing.columns import cell_text, flatten, from_cells, is_mixed
 from .base import Chunk, ColumnInfo, Piece, Reader, chunk_rows, numbered
 from .columnar import ArrowSchemaReader, in_chunks
@@ -34,6 +34,9 @@ class PandasReader(Reader):
         super().__init__(_NAME)
         self._frame = frame
         self.set_columns([cell_text(name) for name in frame.columns])
+        index = getattr(frame, "_meta", frame).index  # A Dask frame describes itself in `_meta`.
+        if named := [name for name in index.names if name is not None]:
+            self.header_advice = f" Its index, {listed(named)}, is read only after reset_index()."
         for place, kind in enumerate(frame.dtypes):
             if str(kind) == "category":
                 self.info[place] = ColumnInfo(is_category=True)
@@ -74,7 +77,13 @@ class StreamReader(ArrowSchemaReader):
 
     def __init__(self, frame: Any) -> None:
         super().__init__(_NAME)
-        self._stream = pa.RecordBatchReader.from_stream(frame)
+        try:
+            self._stream = pa.RecordBatchReader.from_stream(frame)
+        except pa.ArrowInvalid:
+            raise InputError(
+                "The frame has a column of a type that Arrow lacks, such as polars' Int128. "
+                "Drop it, or cast it to plain numbers or text."
+            ) from None
         self.set_schema(self._stream.schema)
         self._kept = SpooledTemporaryFile(_MEMORY_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._kept.close)
