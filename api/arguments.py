@@ -16,6 +16,7 @@ from tvcox.pipeline.results import Results
 from .tables import column_names
 
 _LISTS_OF_COLUMNS = ("center", "covariates", "constant", "categorical")
+_ROLES = ("time", "event", "entry", "center", "weights", "offset", "id")
 
 
 def study_keys(arguments: Mapping[str, Any], data: Any, has_client: bool) -> dict[str, Any]:
@@ -26,6 +27,13 @@ def study_keys(arguments: Mapping[str, Any], data: Any, has_client: bool) -> dic
             "`sample_weight` is not supported. Put the weights in a column of the data or of `y`, "
             "and name it with `weights`, so that they count in `score` too."
         )
+    for name in _ROLES:
+        # Listing a center's values as unknown columns would show patients' data.
+        if _holds_values(options.get(name), data):
+            raise InputError(
+                f"`{name}` takes the name of a column, not its values. Put them in a column of "
+                "the data or of `y`, and give its name."
+            )
     for name in _LISTS_OF_COLUMNS:
         if isinstance(options.get(name), str) and options[name] in column_names(data):
             options[name] = [options[name]]  # One column, even if its name holds a comma.
@@ -36,6 +44,14 @@ def study_keys(arguments: Mapping[str, Any], data: Any, has_client: bool) -> dic
     elif keys.get("workers") is None and not (keys.get("cluster") or keys.get("dashboard")):
         keys["workers"] = 0
     return keys
+
+
+def _holds_values(argument: Any, data: Any) -> bool:
+    """Whether it has an item for each row of a frame, and is no list of the frame's columns."""
+    if not isinstance(argument, list) or not isinstance(data, pd.DataFrame):
+        return False
+    names = {str(name).casefold() for name in data.columns}
+    return len(argument) == len(data) and any(str(v).casefold() not in names for v in argument)
 
 
 def overruled_nones(

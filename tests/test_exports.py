@@ -4,7 +4,9 @@ import duckdb
 import polars as pl
 import pytest
 from scanning import DATED, assert_same_rows, dated, patients, refusal, scanned
-from support import ROOT
+from support import ROLES, ROOT
+
+from tvcox import InputError, TimeVaryingCox
 
 PLAIN = patients()
 CLASSES = ROOT / "tests" / "fixtures" / "classes.rds"
@@ -91,3 +93,9 @@ def test_a_column_in_the_index_is_pointed_out():
 
 def test_a_type_that_arrow_lacks_is_named():
     assert "Int128" in refusal(pl.from_pandas(PLAIN).cast({"age": pl.Int128}))
+
+
+@pytest.mark.parametrize("role", ["center", "time", "weights"])
+def test_values_in_place_of_a_column_name_are_refused_unseen(role):
+    with pytest.raises(InputError, match=f"^`{role}` takes the name of a column, not its values"):
+        TimeVaryingCox(basis=1).fit(PLAIN, **ROLES | {role: PLAIN.age})
