@@ -4,7 +4,6 @@ import datetime as dt
 import gzip
 import json
 import os
-import re
 import struct
 import sys
 import uuid
@@ -564,27 +563,6 @@ def test_an_r_file_keeps_factors_dates_and_labels():
 def test_without_the_extra_an_r_file_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
     assert "tvcox[rds]" in refusal(ROOT / "tests" / "fixtures" / "cohort.rds")
-
-
-def test_a_workbook_whose_cell_types_are_hidden_gets_a_warning():
-    def row(cells, kind):
-        cell = '<table:table-cell office:value-type="{0}" office:value="{1}"><text:p>{1}</text:p>'
-        inner = "".join(cell.format(kind, value) + "</table:table-cell>" for value in cells)
-        return f"<table:table-row>{inner}</table:table-row>"
-
-    for kind, warned in (("float", False), ("percentage", True)):
-        header = row(["time", "event", "age"], "string")
-        header = re.sub(r' office:value="\w+"', "", header)
-        body = row([5, 1, 0.5], kind) + row([7, 0, 0.25], "float")
-        with zipfile.ZipFile("a.ods", "w") as archive:
-            archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
-            archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
-            archive.writestr(
-                "content.xml", f'<table:table table:name="S">{header}{body}</table:table>'
-            )
-        found = scanned("a.ods", center=[])
-        assert found.rows.age.tolist() == [0.5, 0.25]
-        assert ("save it as .xlsx" in found.notices) == warned
 
 
 def test_a_folder_may_hold_a_name_that_is_not_utf8():

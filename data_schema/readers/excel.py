@@ -1,7 +1,8 @@
 """Excel and OpenDocument workbooks.
 
 calamine is fast and reads every kind, but shows an error cell as empty and knows no percent format.
-So an .xlsx that has such cells is read by openpyxl, and the other kinds get a warning.
+So an .xlsx that has such cells is read by openpyxl, those of .xls and .ods are looked up in
+`special_cells`, and an .xlsb gets a warning.
 """
 
 import re
@@ -13,10 +14,12 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import ParseError
 
 from ..errors import InputError, listed, suggestion
 from ..parsing.columns import Percentage, cell_text, from_cells
 from ..parsing.dates import day_number
+from . import special_cells
 from .base import (
     HEADER_SEARCH_ROWS,
     Chunk,
@@ -39,7 +42,8 @@ _TELLING_FORMAT = rb'<(?:\w+:)?xf [^>]*numFmtId="(?:9|10)"|formatCode="(?:[^"]*%
 _ERROR_CELL = rb' t="e"'
 _UNSAVED_FORMULA = rb"</f>(?:<v ?/>|<v></v>)?</c>"
 _TEXT_FORMULA = rb' t="str"[^>]*><f[^>]*>[^<]*' + _UNSAVED_FORMULA
-_ODS_LOSSES = rb'value-type="(?:percentage|error)"|>#(?:VALUE!|REF!|DIV/0!|NUM!|NAME\?|NULL!)<'
+_ODS_SPECIAL = rb'value-type="(?:percentage|error)"|<text:p>(?:#|Err:|0\d+<)'
+_ODS_OTHER_ORIGIN = rb'table:date-value="(?!1899-12-30)'
 _LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
 
 Row = Sequence[Any]
@@ -65,10 +69,8 @@ class ExcelReader(Reader):
                 f"{path} has no sheet {options.sheet!r}.{hint} It has {listed(book.sheet_names)}."
             )
         name = options.sheet if options.sheet is not None else self._choose(book, options)
-        needs_formats, origin = self._inspect()
-        rows = _without_margins(
-            list(self._formatted_rows(name) if needs_formats else self._plain_rows(book, name))
-        )
+        rows, origin = self._read_sheet(book, name)
+        rows = _without_margins(rows)
         if (sheet := _find_table(name, rows, options)) is None:
             raise InputError(f"The sheet {name!r} of {path} is empty. Check the export.")
         self._rows = rows[sheet.header + 1 :]
@@ -109,17 +111,28 @@ class ExcelReader(Reader):
             )
         return best[0]
 
-    def _inspect(self) -> tuple[bool, float | None]:
-        """(whether cells have formats or errors that matter, the origin of serial dates)."""
-        names = self._members()
-        if "xl/workbook.xml" not in names:
-            if "content.xml" not in names or self._count(["content.xml"], _ODS_LOSSES)[0]:
-                self.notices.add(
-                    f"In a workbook of the kind of {self.name}, error cells such as #VALUE! are "
-                    "read as empty, and 85% as 0.85. If the sheet has any, save it as .xlsx."
-                )
-            return False, None
-        sheets = [name for name in names if name.startswith("xl/worksheets/")]
+    def _read_sheet(self, book: Any, name: str) -> tuple[list[Row], float | None]:
+        """(the cells as they are shown, the origin of serial dates if it is known)."""
+        members = self._members()
+        if "xl/workbook.xml" in members:
+            return self._read_xlsx(book, name, members)
+        if "content.xml" in members:
+            is_special, other_origin = self._count(["content.xml"], _ODS_SPECIAL, _ODS_OTHER_ORIGIN)
+            with guarded(self.name, ParseError, ValueError):
+                cells = list(special_cells.in_ods(self._path, name)) if is_special else []
+            return self._rows_with(cells, book, name), None if other_origin else _ORIGIN_1900
+        try:
+            cells, is_1904 = special_cells.in_xls(self._path, name)
+        except Exception:  # An .xlsb, or an .xls that only calamine forgives.
+            self.notices.add(
+                f"In a workbook of the kind of {self.name}, error cells such as #VALUE! are "
+                "read as empty, and 85% as 0.85. If the sheet has any, save it as .xlsx."
+            )
+            return list(self._plain_rows(book, name)), None
+        return self._rows_with(cells, book, name), _ORIGIN_1904 if is_1904 else _ORIGIN_1900
+
+    def _read_xlsx(self, book: Any, name: str, members: list[str]) -> tuple[list[Row], float]:
+        sheets = [member for member in members if member.startswith("xl/worksheets/")]
         errors, unsaved, empty_texts = self._count(
             sheets, _ERROR_CELL, _UNSAVED_FORMULA, _TEXT_FORMULA
         )
@@ -128,9 +141,22 @@ class ExcelReader(Reader):
                 f"{self.name} has formulas whose results were never saved, and those cells were "
                 "read as empty. Open it in Excel and save it."
             )
-        [formats] = self._count(list({"xl/styles.xml"} & set(names)), _TELLING_FORMAT)
+        [formats] = self._count(list({"xl/styles.xml"} & set(members)), _TELLING_FORMAT)
         [is_1904] = self._count(["xl/workbook.xml"], rb'date1904="(?:1|true)"')
-        return bool(errors or formats), _ORIGIN_1904 if is_1904 else _ORIGIN_1900
+        rows = self._formatted_rows(name) if errors or formats else self._plain_rows(book, name)
+        return list(rows), _ORIGIN_1904 if is_1904 else _ORIGIN_1900
+
+    def _rows_with(self, cells: list[special_cells.SpecialCell], book: Any, name: str) -> list[Row]:
+        from python_calamine import CalamineError
+
+        with guarded(self.name, CalamineError):
+            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        for row, column, error, form in cells:
+            # A cell that calamine takes for empty may lie outside of its range.
+            rows += [[] for _ in range(row + 1 - len(rows))]
+            rows[row] += [None] * (column + 1 - len(rows[row]))
+            rows[row][column] = error or self._shown(column, rows[row][column], form)
+        return rows
 
     def _members(self) -> list[str]:
         if not zipfile.is_zipfile(self._path):
