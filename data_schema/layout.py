@@ -30,6 +30,8 @@ class Layout:
     """The source's own labels for columns."""
     stray_sections: list[str]
     """Sections of the study file for columns that the data lacks."""
+    sheets: dict[str, str]
+    """For each workbook, the sheet that is read."""
     coding: Coding | None
 
     @property
@@ -120,6 +122,7 @@ def match_columns(
         numeric=frozenset(numeric),
         titles={name: title for name in named if (title := info[name].title)},
         stray_sections=[name for name in spec.columns if folded(name) not in present],
+        sheets=source.sheets,
         coding=coding,
     )
 

@@ -103,6 +103,11 @@ class Source:
         copies = copy_notices([Path(part.reader.name) for part in self._parts if part.has_rows])
         return sorted(set(copies).union(*(part.reader.notices for part in self._parts)))
 
+    @property
+    def sheets(self) -> dict[str, str]:
+        """For each workbook, the sheet that is read."""
+        return {part.reader.name: part.reader.sheet for part in self._parts if part.reader.sheet}
+
     def find(self, name: str) -> int:
         """The place of a column in `columns`."""
         return self._find(name, self._parts[0])

@@ -79,6 +79,8 @@ class Reader:
     """The mark that goes with the file's delimiter."""
     header_advice = ""
     """What else to say when a column is not found."""
+    sheet: str | None = None
+    """The sheet that is read, in a workbook."""
 
     def __init__(self, name: object) -> None:
         self.name = str(name)

@@ -69,6 +69,7 @@ class ExcelReader(Reader):
                 f"{path} has no sheet {options.sheet!r}.{hint} It has {listed(book.sheet_names)}."
             )
         name = options.sheet if options.sheet is not None else self._choose(book, options)
+        self.sheet = name
         rows, origin = self._read_sheet(book, name)
         rows = _without_margins(rows)
         if (sheet := _find_table(name, rows, options)) is None:
