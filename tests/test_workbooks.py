@@ -3,10 +3,12 @@
 import zipfile
 from itertools import groupby
 
+import openpyxl
 import pytest
 import xlrd
 import xlwt
-from scanning import DATED, refusal, scanned
+from openpyxl.chart import BarChart
+from scanning import DATED, assert_same_rows, patients, refusal, scanned
 
 NAMESPACES = {
     "office": "urn:oasis:names:tc:opendocument:xmlns:office:1.0",
@@ -114,3 +116,13 @@ def test_a_workbook_whose_formats_cannot_be_read_gets_a_warning(monkeypatch):
     found = scanned(xls(), covariates="pra")
     assert found.rows.pra.tolist() == [0.07, 0.07, 0.85, 0.5]
     assert "save it as .xlsx" in found.notices
+
+
+def test_a_chart_is_no_sheet_to_choose_from():
+    patients().to_excel("a.xlsx", index=False)
+    book = openpyxl.load_workbook("a.xlsx")
+    book.create_chartsheet("Chart", 0).add_chart(BarChart())
+    book.save("a.xlsx")
+    found = scanned("a.xlsx")
+    assert_same_rows(found.rows, patients())
+    assert not found.notices

@@ -91,10 +91,13 @@ class ExcelReader(Reader):
 
     def _choose(self, book: Any, options: ReadOptions) -> str:
         """The sheet whose header has most of the study's columns."""
-        if len(book.sheet_names) == 1:
-            return book.sheet_names[0]
+        from python_calamine import SheetTypeEnum
+
+        names = [s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
+        if len(names) == 1:
+            return names[0]
         found = []
-        for name in book.sheet_names:
+        for name in names:
             filled = (row for row in self._plain_rows(book, name) if _is_filled(row))
             if sheet := _find_table(name, list(islice(filled, HEADER_SEARCH_ROWS)), options):
                 found.append(sheet)
