@@ -2,7 +2,7 @@
 
 import json
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -47,15 +47,16 @@ def _each(origin: str, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordB
             yield batch
 
 
-def _know_pandas_types(schema: pa.Schema) -> bool:
-    """Whether the schema must be read again: pandas tells pyarrow of its types on first use."""
+def _with_pandas_types(read_schema: Callable[[], pa.Schema]) -> pa.Schema:
+    """pandas tells pyarrow of its types on first use, and a schema must be read after that."""
+    schema = read_schema()
     names = [(column.metadata or {}).get(b"ARROW:extension:name", b"") for column in schema]
     if not any(name.startswith(b"pandas.") for name in names):
-        return False
+        return schema
     import pandas as pd
 
     pa.array(pd.arrays.IntervalArray.from_breaks([0, 1]))
-    return True
+    return read_schema()
 
 
 def _interval(packed: bytes) -> tuple[int, int, int]:
@@ -66,18 +67,18 @@ def _interval(packed: bytes) -> tuple[int, int, int]:
 class ParquetReader(ArrowSchemaReader):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        with self._open() as file:
-            schema = file.schema_arrow
-            with guarded(path, UnicodeDecodeError):
-                self._intervals = {c.path for c in file.schema if str(c.logical_type) == "Interval"}
-        if _know_pandas_types(schema):
-            with self._open() as file:
-                schema = file.schema_arrow
+        with self._open() as file, guarded(path, UnicodeDecodeError):
+            self._intervals = {c.path for c in file.schema if str(c.logical_type) == "Interval"}
+        schema = _with_pandas_types(self._schema)
         self.set_schema(schema)
         self._stored = schema.names
         with guarded(path, UnicodeDecodeError, json.JSONDecodeError):
             spark = json.loads((schema.metadata or {}).get(_SPARK_SCHEMA, "{}")).get("fields", [])
         self._spark_types = {column["name"]: str(column["type"]) for column in spark}
+
+    def _schema(self) -> pa.Schema:
+        with self._open() as file:
+            return file.schema_arrow
 
     def _open(self) -> "pa.parquet.ParquetFile":
         import pyarrow.parquet as pq
@@ -122,8 +123,7 @@ class ArrowReader(ArrowSchemaReader):
             # A stream that is cut between two batches would read as if it were whole.
             if self._magic == b"\xff" * 4 and file.read() != _END_OF_STREAM:
                 raise truncated(path, "it lacks the mark that ends an Arrow stream")
-        schema = self._schema()
-        self.set_schema(self._schema() if _know_pandas_types(schema) else schema)
+        self.set_schema(_with_pandas_types(self._schema))
 
     def _schema(self) -> pa.Schema:
         with guarded(self.name, UnicodeDecodeError), pa.OSFile(self.name) as file:

@@ -5,7 +5,6 @@ import warnings
 import zoneinfo
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,8 @@ from ..errors import InputError, listed
 from ..parsing.columns import cell_text
 from ..parsing.durations import SECONDS_IN_DAY
 from ..spec import DAYS_IN
-from .base import Chunk, ColumnInfo, Piece, Reader, ReadOptions, chunk_rows, numbered
+from .base import Chunk, ColumnInfo, Reader, ReadOptions, numbered
+from .columnar import in_chunks
 from .encodings import codec_name
 from .failures import guarded
 
@@ -87,14 +87,11 @@ class RReader(Reader):
 
     def chunks(self, places: list[int]) -> Iterator[Chunk]:
         table = numbered([self._to_arrow(place) for place in places])
-        step = chunk_rows(len(places))
-        return (partial(Piece, table.slice(row, step)) for row in range(0, len(table), step))
+        return in_chunks(table.to_batches(), len(places))
 
     def _to_arrow(self, place: int) -> pa.Array:
         column = self._columns[place]
-        values = (
-            getattr(column.values, "data", None) if _has_names(column.values) else column.values
-        )
+        values = column.values.data if _has_names(column.values) else column.values
         if not isinstance(values, np.ndarray) or values.size != len(values):
             # A matrix such as Surv, or a list. It is refused only if the study uses it.
             return pa.nulls(self._count_rows(), pa.list_(pa.null()))
