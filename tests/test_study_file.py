@@ -161,7 +161,9 @@ def test_init_drafts_a_file_that_fits(cli):
     assert load("s").terms_ == ['a "b"\nc', "x2", "x3"]
     assert_same_fit(
         load("s"),
-        TimeVaryingCox().fit(frame, time="Survival months", event="died", center=ROLES["center"]),
+        TimeVaryingCox(smooth="select", ties="efron").fit(
+            frame, time="Survival months", event="died", center=ROLES["center"]
+        ),
     )
     registries.write_optn(registries.optn(), Path())
     Path("optn.toml").write_text(cli("init", "KIDPAN_DATA.DAT").out)
