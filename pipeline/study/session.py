@@ -12,6 +12,7 @@ from ..progress import Progress
 from ..results import Results
 
 _log = logging.getLogger("tvcox.run")
+_log.addHandler(logging.NullHandler())  # Else Python would print each warning a second time.
 
 
 def _python_warning(text: str) -> None:
