@@ -1,6 +1,6 @@
 """Plans a rerun: repairs damaged centers, takes others anew, and leaves some out."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 
 from ...data_schema import verdicts
@@ -42,8 +42,8 @@ class Rerun:
             out = describe_centers(request.leave_out)
             self.planner.listener.say(f"The study leaves out {out} already, so the results stand.")
             return None
-        file_notices = accounts.file_notices(old)
-        self._count_dropped_rows([*leaving, *replaced])
+        self._count_dropped_rows()
+        file_notices = accounts.file_notices(new)
         for name in leaving:
             accounts.leave_out(new, name)
         with ExitStack() as stack:
@@ -101,19 +101,30 @@ class Rerun:
                     f"The study has no center {name!r}.{suggestion(name, old.centers)}"
                 )
 
-    def _count_dropped_rows(self, names: list[str]) -> None:
-        """tvcox 0.1.0 did not store them by center, but the release may still tell."""
-        centers = self.new.centers
-        unknown = [name for name in names if name in centers and centers[name].excluded is None]
-        if not accounts.has_dropped_rows(self.old):
-            for name in unknown:
-                centers[name].excluded = {}
-            return
-        released = [name for name in unknown if not centers[name].replaces]
+    def _count_dropped_rows(self) -> None:
+        """tvcox 0.1.0 did not store them by center, but an unchanged release can tell."""
+        new = self.new
+        uncounted = [c for c in new.centers.values() if c.excluded is None and not c.replaces]
+        if not accounts.has_dropped_rows(new):
+            for center in uncounted:
+                center.excluded = {}
+        elif uncounted:
+            with suppress(InputError):
+                fresh = self._as_refreshed(find_release(self.study, self.old), self.old_spec)
+                if not any(center_changes(self.old, fresh).values()):
+                    new.rows_read, new.excluded = fresh.rows_read, fresh.excluded
+                    new.notices = fresh.notices
+                    for name, center in new.centers.items():
+                        center.excluded = fresh.centers[name].excluded
+
+    def _as_refreshed(self, data: str, spec: Spec) -> Manifest:
+        """What a refresh would make of this release, which it may refuse. Nothing is written."""
+        asked = RunRequest(command="refresh", spec=spec, new_levels=self.request.new_levels)
+        refresh = Refresh(
+            replace(self.planner, request=asked), self.old, self.old_spec, self.damaged
+        )
         with ExitStack() as stack:
-            for rows in find_again(self.planner, stack, self.old, self.old_spec, released).found:
-                for name in rows.names:
-                    centers[name].excluded = rows.release.manifest.centers[name].excluded
+            return refresh.judge(stack, data).manifest
 
     def _release_spec(self) -> Spec:
         """Reading flags describe --data if that is given, and else the release."""
@@ -238,11 +249,7 @@ class Rerun:
         return not others
 
     def _changed_by_refresh(self, data: str, checksum: str | None) -> set[str]:
-        request = self.request
-        asked = RunRequest(command="refresh", spec=request.spec, new_levels=request.new_levels)
-        planner = replace(self.planner, request=asked)
-        with ExitStack() as stack:
-            accepted = Refresh(planner, self.old, self.old_spec, self.damaged).judge(stack, data)
+        refreshed = self._as_refreshed(data, self.request.spec)
         judged = [
             run
             for run in read_runs(self.study)
@@ -250,7 +257,7 @@ class Rerun:
         ]
         if judged and judged[-1]["state"] == "refused":  # As by --max-drop, or by not converging.
             raise InputError(f"Run {judged[-1]['run']}: {judged[-1]['message']}")
-        changes = center_changes(self.old, accepted.manifest)
+        changes = center_changes(self.old, refreshed)
         return {name for names in changes.values() for name in names}
 
     def _write(self, read: list[Rows], any_levels: bool) -> list[str]:
