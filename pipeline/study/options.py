@@ -65,6 +65,15 @@ def changed_keys(old: Spec, new: Spec) -> list[str]:
     return [key for key in after if before[key] != after[key]]
 
 
+def describe_change(key: str, old: Spec, new: Spec) -> str:
+    """With both values, unless they are lists or tables."""
+    values = [getattr(spec, key) for spec in (old, new)]
+    if not all(isinstance(value, str | int | float | None) for value in values):
+        return key
+    before, after = ("the default" if value is None else value for value in values)
+    return f"{key} (from {before} to {after})"
+
+
 def same_rows(old: Spec, new: Spec) -> bool:
     """Whether a file that is read alike gives the same rows under both."""
     harmless = {*_FITTING_KEYS, *READING_KEYS, "constant", "columns"}

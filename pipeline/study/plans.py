@@ -86,5 +86,6 @@ def _plan_update(planner: Planner) -> Plan | None:
     must_refit = request.new_basis or request.new_levels or not settled
     plan = Refresh(planner, old, old_spec, damaged).plan(must_refit)
     if plan and request.config and changed:
-        plan.notices.append(f"The study file changes these options: {', '.join(changed)}.")
+        changes = ", ".join(options.describe_change(key, old_spec, request.spec) for key in changed)
+        plan.notices.append(f"The study file changes these options: {changes}.")
     return plan

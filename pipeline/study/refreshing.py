@@ -87,8 +87,9 @@ class Refresh:
         old, spec = self.old, self.request.spec
         if spec.center != self.old_spec.center and (named := [*old.left_out, *old.corrected()]):
             raise InputError(
-                "The center column cannot change while centers are corrected or left out: "
-                f"{listed(named)}. Fit a new study, or first take them from the release with:\n  "
+                f"The center column cannot change from {listed(self.old_spec.center)} while "
+                f"centers are corrected or left out: {listed(named)}. Keep that column, fit a new "
+                "study, or first take them from the release with:\n  "
                 + command("rerun", self.study.path, "--center", name_list(named))
             )
         fixed = not self.request.new_levels and options.same_terms(self.old_spec, spec)
