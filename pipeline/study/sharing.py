@@ -59,7 +59,7 @@ def let_read(group: int, paths: Iterable[Path]) -> None:
                 raise TvcoxError(
                     f"You cannot give {path} to the group {group_name(group)!r}. Run this as the "
                     "study's owner and a member of that group, or end the sharing with "
-                    "tvcox share --private."
+                    "tvcox share STUDY --private."
                 ) from None
         mode |= _GROUP_ENTERS if path.is_dir() else stat.S_IRGRP
         if mode != before:

@@ -90,7 +90,7 @@ def share(path: str | os.PathLike[str], name: str, listener: Listener) -> None:
 def unshare(path: str | os.PathLike[str], listener: Listener) -> None:
     study = Study.open(path)
     with study.locked():
-        study.mend()
+        study.partitions.mkdir(exist_ok=True)
         sharing.make_private(study.partitions)
     listener.say(f"Only its owner can read the patient rows of {study.path}.")
 
