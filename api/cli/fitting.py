@@ -138,6 +138,8 @@ def check(data: Data = None, config: Config = None, **options: Any) -> None:
     with output.shown_progress() as progress:
         checked = check_data(data, spec, progress)
     manifest = checked.manifest
+    for workbook, sheet in checked.sheets.items():
+        output.say(f"Read the sheet {sheet!r} of {workbook}.")
     rows = ((c.name, c.role, c.read_as, f"{c.missing:,}") for c in checked.columns)
     output.table(("Column", "Role", "Read as", "Missing"), rows, left=3)
     output.say()

@@ -22,6 +22,7 @@ class Checked:
     manifest: Manifest
     columns: list[ColumnDescription]
     notices: list[str]
+    sheets: dict[str, str]
 
 
 def check_data(data: Any, spec: Spec, progress: Progress) -> Checked:
@@ -40,4 +41,5 @@ def check_data(data: Any, spec: Spec, progress: Progress) -> Checked:
         with open_executor(here, folder, demand, manifest.n_rows * demand.n_terms) as executor:
             times = survey_dataset(manifest, folder, executor, demand.full).event_times
     n_varying = sum(term.varies for term in manifest.coding.terms)
-    return Checked(manifest, columns, manifest.notices + choose_basis(spec, times, n_varying)[1])
+    notices = manifest.notices + choose_basis(spec, times, n_varying)[1]
+    return Checked(manifest, columns, notices, release.layout.sheets)
