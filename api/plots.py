@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from tvcox.data_schema.errors import InputError, listed, suggestion
+from tvcox.data_schema.parsing.text import spelling
 from tvcox.pipeline.results import Results
 
 from . import findings
@@ -30,11 +31,20 @@ def _choose(results: Results, terms: Sequence[str] | None, most: int) -> list[st
     chosen = []
     for name in terms:
         members = list(table.index[(table.index == name) | (table["column"] == name)])
+        members = members or [term for term in table.index if _spelled(term) == _spelled(name)]
         if not members:
             hint = suggestion(name, table.index) or f" Its terms are {listed(table.index)}."
             raise InputError(f"The model has no term {name!r}.{hint}")
         chosen += members
     return chosen
+
+
+def _spelled(term: str) -> str:
+    """Data may write the level 2 as 2.0, and the term of a column of booleans as `x=True`."""
+    column, _, level = term.rpartition("=")
+    if not column:
+        return term
+    return column if level.lower() == "true" else f"{column}={spelling(level)}"
 
 
 def _grid(figure: Figure, count: int) -> list[Axes]:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ...data_schema.errors import DamagedPartitionError
+from ...data_schema.matching import KnownNames
 from ...data_schema.spec import split_list
 from ..progress import Progress
 from ..results import DamagedResultsError, Results
@@ -99,9 +100,9 @@ def center_names(path: str | os.PathLike[str], typed: list[str]) -> list[str]:
     """Each text is a center's whole name, or else a list of names with commas between."""
     manifest = Study.open(path).manifest()
     known = {*manifest.centers, *manifest.left_out}
-    return sorted(
-        {name for text in typed for name in ([text] if text in known else split_list(text))}
-    )
+    names = [name for text in typed for name in ([text] if text in known else split_list(text))]
+    spellings = KnownNames(known)  # The data may write the center 2 as 2.0.
+    return sorted({spellings.find([name], by_value=False) or name for name in names})
 
 
 def save_copy(
