@@ -12,6 +12,7 @@ from study_support import (
     fitted,
     flipped,
     history,
+    killed,
     offered,
     partition_of,
     registry,
@@ -21,6 +22,8 @@ from study_support import (
 from support import assert_same_fit, fit, summary
 
 from tvcox import load
+from tvcox.pipeline.fitting import Fitting
+from tvcox.pipeline.ingest.spill import Spill
 
 STUDY_FILE = """
 data = "data.csv"
@@ -225,3 +228,19 @@ def test_centers_keep_their_names_in_a_format_that_stores_them_as_numbers(cli):
     flipped(frame, "007").astype({"center": int}).to_parquet("fix.parquet")
     cli("rerun", "s", "--center", "007", "--data", "fix.parquet")
     assert_holds("s", flipped(frame, "007"))
+
+
+def test_a_repair_neither_replaces_nor_outlives_a_correction(cli):
+    frame = fitted(cli)
+    with killed("s", (Fitting, "run")):
+        corrected(cli, frame)
+    partition_of("C").unlink()
+    cli("rerun", "s", "--center", "C")
+    cli("resume", "s")
+    assert_holds("s", flipped(frame, "C"))
+    partition_of("C").unlink()
+    with killed("s", (Spill, "add")):
+        cli("rerun", "s", "--center", "C")
+    cli("rerun", "s", "--damaged")
+    cli("resume", "s")
+    assert_holds("s", flipped(frame, "C"))

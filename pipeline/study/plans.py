@@ -38,6 +38,15 @@ def specify(study: Study, request: RunRequest, listener: Listener) -> None:
         )
 
 
+def tell_repairs_apart(study: Study, request: RunRequest) -> None:
+    """Settled when a rerun is asked for, since by its resumption the damage may be another."""
+    if request.centers and not request.data:
+        manifest = study.manifest()
+        named = {n: manifest.centers[n] for n in request.centers if n in manifest.centers}
+        request.repairs = study.damaged_centers(manifest.model_copy(update={"centers": named}))
+        request.centers = [name for name in request.centers if name not in request.repairs]
+
+
 def saved_plan(study: Study) -> Plan | None:
     try:
         keys, manifest = read_json(study.pending / "plan.json"), read_manifest(study.pending)

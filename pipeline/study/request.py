@@ -21,6 +21,8 @@ class RunRequest(BaseModel):
     options: dict[str, Any] = {}
     """The flags of a refresh or a rerun, which are already in `spec`."""
     centers: list[str] = []
+    repairs: list[str] = []
+    """Centers that --center named while they were damaged. They must get the rows they had."""
     leave_out: list[str] = []
     damaged: bool = False
     note: str | None = None
@@ -39,8 +41,9 @@ class RunRequest(BaseModel):
 
     def command_line(self, study: Path, **changes: Any) -> str:
         """The refresh or rerun that asks for this, but for `changes`."""
+        named = sorted([*self.centers, *self.repairs])
         flags = {
-            "center": name_list(self.centers) if self.centers else None,
+            "center": name_list(named) if named else None,
             "leave_out": name_list(self.leave_out) if self.leave_out else None,
             "damaged": self.damaged,
             "data": self.data,

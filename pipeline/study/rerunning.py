@@ -70,12 +70,10 @@ class Rerun:
         return Plan(manifest=new, rebuilt=rebuilt, notices=self.notices, correction=correction)
 
     def _sort_out(self) -> tuple[list[str], list[str]]:
-        """(centers to repair, centers to take anew). Only --center with --data can give a damaged
-        center other rows than it had."""
+        """(centers to repair, centers to take anew)."""
         request, damaged = self.request, set(self.damaged)
-        named = set(request.centers)
-        replaced = named if request.data else named - damaged
-        repaired = (damaged if request.damaged else damaged & named) - replaced
+        replaced = set(request.centers)
+        repaired = (damaged if request.damaged else damaged & set(request.repairs)) - replaced
         repaired -= set(request.leave_out)
         self._check_names(repaired | replaced)
         if damaged - repaired - replaced - set(request.leave_out):
@@ -86,12 +84,12 @@ class Rerun:
         request, old = self.request, self.old
         if not asked and not request.leave_out:
             raise InputError(
-                "No partition is damaged." if request.damaged else
+                "No partition is damaged." if request.damaged or request.repairs else
                 "Name the centers to rerun with --center, or to drop with --leave-out."
             )  # fmt: skip
         if request.data and not asked:
             raise InputError("--data needs --center, to say whose rows to take from it.")
-        if both := set(request.centers) & set(request.leave_out):
+        if both := {*request.centers, *request.repairs} & set(request.leave_out):
             raise InputError(
                 f"{listed(sorted(both))} is in both --center and --leave-out. Choose one."
             )

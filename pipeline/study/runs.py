@@ -32,7 +32,7 @@ from .changes import describe_changes
 from .journal import Journal, amend, log_path, next_run
 from .log import logging_to
 from .planning import Planner
-from .plans import make_plan, saved_plan, specify
+from .plans import make_plan, saved_plan, specify, tell_repairs_apart
 from .request import Plan, RunRequest
 from .session import Session
 from .store import Study, TemporaryStudy
@@ -86,6 +86,7 @@ def update_study(
         request = RunRequest(spec=study.spec(), options=options.with_absolute_paths(flags), **asked)
         request.data, request.config = source_path(request.data), source_path(request.config)
         specify(study, request, session.listener)
+        tell_repairs_apart(study, request)
         check_placement(request.spec, session.client)
         return _run(study, request, session)
 

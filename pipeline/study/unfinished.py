@@ -55,6 +55,8 @@ def describe(request: RunRequest) -> str:
     asked = []
     if request.centers:
         asked.append(f"rebuilding {describe_centers(request.centers)}")
+    if request.repairs:
+        asked.append(f"repairing {describe_centers(request.repairs)}")
     if request.leave_out:
         asked.append(f"leaving out {describe_centers(request.leave_out)}")
     if request.data:
