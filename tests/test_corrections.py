@@ -244,3 +244,10 @@ def test_a_repair_neither_replaces_nor_outlives_a_correction(cli):
     cli("rerun", "s", "--damaged")
     cli("resume", "s")
     assert_holds("s", flipped(frame, "C"))
+
+
+def test_a_study_file_that_is_silent_on_smoothing_leaves_an_unpenalised_study_so(cli):
+    fitted(cli, None, "--smooth", "none")
+    keys = "time = 'time'\nevent = 'event'\ncenter = 'center'\ntol = 1e-12\n"
+    Path("study.toml").write_text(keys)
+    assert "unchanged" in cli("refresh", "s", "--config", "study.toml").out

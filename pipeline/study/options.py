@@ -51,6 +51,8 @@ def changed_spec(stored: Spec, options: Mapping[str, Any], config: str | None = 
             stored = stored.model_copy(update={"basis": None, "knots": None})
         return portable(respecify(stored, options))
     spec = build_spec(options, config)
+    if spec.smooth is None and stored.smooth == "none":  # As tvcox 0.1.0 stored its default.
+        spec = spec.model_copy(update={"smooth": "none"})
     if spec.basis is None and spec.knots is None and spec.degree == stored.degree:
         spec = spec.model_copy(update={"basis": stored.basis})
         if _same_clock(stored, spec):
