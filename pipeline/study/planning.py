@@ -95,3 +95,16 @@ class Planner:
             least = max(2048, manifest.n_rows // 2) if temporary else 1
             self.write(release, list(manifest.centers), manifest, least)
         return Plan(manifest=manifest, rebuilt=list(manifest.centers))
+
+
+@dataclass
+class Update:
+    """What a refresh and a rerun start from: the current run, and its damaged centers."""
+
+    planner: Planner
+    old: Manifest
+    old_spec: Spec
+    damaged: list[str]
+
+    def __post_init__(self) -> None:
+        self.study, self.request = self.planner.study, self.planner.request

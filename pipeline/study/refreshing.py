@@ -16,7 +16,7 @@ from . import accounts, levels, options
 from .changes import center_changes
 from .commands import ANY_STUDY, command, name_list
 from .origins import Rows, find_again
-from .planning import Planner
+from .planning import Update
 from .record import Whereabouts
 from .request import Plan
 from .sources import find_release, from_study
@@ -40,16 +40,7 @@ class Accepted:
         return sorted([*self.stored, *(name for rows in self.read_again for name in rows.names)])
 
 
-@dataclass
-class Refresh:
-    planner: Planner
-    old: Manifest
-    old_spec: Spec
-    damaged: list[str]
-
-    def __post_init__(self) -> None:
-        self.study, self.request = self.planner.study, self.planner.request
-
+class Refresh(Update):
     def plan(self, must_refit: bool) -> Plan | None:
         """Returns None if the release changes nothing."""
         old, listener = self.old, self.planner.listener

@@ -1,7 +1,7 @@
 """Plans a rerun: repairs damaged centers, takes others anew, and leaves some out."""
 
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ...data_schema import verdicts
 from ...data_schema.errors import InputError, listed, suggestion
@@ -15,21 +15,15 @@ from .changes import center_changes
 from .commands import ANY_STUDY, command, name_list
 from .journal import read_runs
 from .origins import Origin, Rows, find_again
-from .planning import Planner
+from .planning import Update
 from .refreshing import Refresh
 from .request import Plan, RunRequest
 from .sources import find_release, from_study, release_places
 
 
-@dataclass
-class Rerun:
-    planner: Planner
-    old: Manifest
-    old_spec: Spec
-    damaged: list[str]
-
+class Rerun(Update):
     def __post_init__(self) -> None:
-        self.study, self.request = self.planner.study, self.planner.request
+        super().__post_init__()
         self.new = self.old.model_copy(deep=True)
         self.notices: list[str] = []
 
