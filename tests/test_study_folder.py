@@ -251,7 +251,7 @@ def test_a_group_can_predict_through_later_runs_until_the_sharing_ends(cli, reac
 
 
 def test_the_log_has_stages_and_tracebacks_but_no_values(cli, monkeypatch, caplog):
-    def failing(*arguments):
+    def failing(*arguments, **options):
         logging.getLogger("tvcox.queue").info("Submitted job 17")
         raise KeyError("-".join(["Patient", "Zero"]))
 
@@ -271,7 +271,7 @@ def test_the_log_has_stages_and_tracebacks_but_no_values(cli, monkeypatch, caplo
 
 @pytest.mark.parametrize("bug", [KeyError, ValueError])
 def test_a_bug_of_ours_is_not_called_damage(cli, monkeypatch, bug):
-    def failing(*arguments):
+    def failing(*arguments, **options):
         raise bug
 
     shutil.copytree(OLD_STUDY, "s")
