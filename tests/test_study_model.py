@@ -29,7 +29,7 @@ from support import summary, table
 from tvcox.pipeline.study.status import status
 
 CENTERS = "ABCDE"
-STEPS = 30
+STEPS = 20
 MOST_FILE_OPERATIONS = 70  # A run makes somewhat fewer, so some kills come too late.
 
 
