@@ -124,6 +124,11 @@ class Cells:
             labelled = np.isin(values, [n for code in labels if (n := number_of(code)) is not None])
             evidence.note("labelled", labelled)
             evidence.note("unlabelled", ~labelled & ~np.isnan(values))
+        if evidence["percent"]:
+            evidence.note("above one", values > 1)
+        elif name in self.layout.known and self.layout.known[name].in_percent:
+            evidence.note("above one", values > 1)
+            evidence.note("fraction for percent", (values > 0) & (values <= 1))
         self._take_in(name, evidence, codes)
         absent, infinite = seen.observe(values)
         self._flag_unread("word", name, words)

@@ -25,6 +25,8 @@ class Covariate(BaseModel):
     as_shown: bool = False
     """A study that was stored without this key keeps stored numbers and names, such as 0.85 for
     85% and 1.2000000476837158 for 1.2, so that an unchanged center has unchanged rows."""
+    in_percent: bool = False
+    """The study read 85% as 85, so other data that has 0.85 is on another scale."""
 
 
 class Term(BaseModel):

@@ -102,6 +102,11 @@ def percent_notices(tally: Tally) -> Iterator[str]:
                 f"Column {name!r} was read as the file shows it: 85% is 85, not 0.85. Rules and "
                 "new data must use that scale."
             )
+        elif evidence["fraction for percent"] and not evidence["above one"]:
+            yield (
+                f"The study read 85% in {name!r} as 85, but no value here is above 1. If these are "
+                "fractions, as pandas reads them from a workbook, multiply them by 100."
+            )
 
 
 def _about_dates(tally: Tally) -> Iterator[str]:

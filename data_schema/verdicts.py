@@ -182,10 +182,10 @@ def looks_like_identifier(name: str, seen: ColumnTally, asked_for: bool) -> bool
 def choose_coding(tally: Tally, layout: Layout) -> Coding:
     covariates, problems = [], []
     for name in layout.covariates:
-        rule, levels = layout.rule(name), None
+        rule, seen, levels = layout.rule(name), tally.columns[name], None
         declared = name in layout.categorical | layout.numeric
         asked_for = layout.spec.covariates is not None
-        if not declared and looks_like_identifier(name, tally.columns[name], asked_for):
+        if not declared and looks_like_identifier(name, seen, asked_for):
             problems.append(
                 f"Column {name!r} looks like an identifier, not a risk factor. Leave it out with "
                 "--covariates, give it to --id, or set its type in the study file."
@@ -210,6 +210,7 @@ def choose_coding(tally: Tally, layout: Layout) -> Coding:
                 levels=levels,
                 codes=dict(sorted(tally.labelled.get(name, {}).items())),
                 as_shown=layout.as_shown,
+                in_percent=bool(seen.evidence["percent"] and seen.evidence["above one"]),
             )
         )
     if problems:

@@ -85,6 +85,15 @@ def test_a_rule_that_takes_a_percentage_for_a_fraction_is_told_so():
         TimeVaryingCox(basis=1).fit(path, **spec)
 
 
+def test_fractions_given_to_a_study_of_percentages_get_a_warning():
+    fractions = patients(pra=[0.1, 0.5, 0.9])
+    coding = scanned(workbook(fractions, pra="0%")).coding
+    assert "multiply them by 100" in scanned(fractions, coding).notices
+    for same_scale in ([10, 0.5, 90], ["0.5%", "1%"], [0]):
+        assert not scanned(patients(pra=same_scale), coding).notices
+    assert not scanned(fractions, scanned(fractions).coding).notices
+
+
 def test_true_numbers_have_no_decimal_mark():
     frame = patients(x=[1.234, 987, "2,5", "n/a"], y=[1.234, 2])
     for data in (workbook(frame), frame):
