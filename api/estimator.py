@@ -485,10 +485,14 @@ class TimeVaryingCox(Parameters):
             with ``covariance="block"`` has no "cox".
         """
         spec = self._spec_here(client)
+        notices: list[str] = []
         with errors_naming_arguments(data):
             spec, table = with_outcome(spec, self._new_table(data), y)
             study, results = self._state()
-            return prediction.held_out_loglik(results, spec, table, client, study)
+            scores = prediction.held_out_loglik(results, spec, table, notices.append, client, study)
+        for notice in notices:
+            warnings.warn(notice, TvcoxWarning, stacklevel=2)
+        return scores
 
     def plot(self, terms: Names = None, ax: Any = None) -> "Axes | np.ndarray":
         """Draw hazard ratios over time.

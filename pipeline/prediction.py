@@ -242,7 +242,12 @@ def _predict_chunk(
 
 
 def held_out_loglik(
-    results: Results, spec: Spec, data: Any, client: Any = None, study: Study | None = None
+    results: Results,
+    spec: Spec,
+    data: Any,
+    warn: Callable[[str], None],
+    client: Any = None,
+    study: Study | None = None,
 ) -> dict[str, float]:
     """The log partial likelihood of `data` in its own risk sets: of the model, and of plain Cox."""
     with shared_folder(spec, client, study.path if study else None) as scratch:
@@ -250,6 +255,8 @@ def held_out_loglik(
         folder.mkdir()
         with read_release(data, spec, folder, Resources.of(spec), Progress(), coding) as release:
             manifest = release.manifest
+            for notice in percent_notices(release.tally):
+                warn(notice)
             release.write(manifest.centers, folder, manifest.n_rows, 4096)
         thetas = {"model": results.arrays["theta"]}
         if "cox_theta" in results.arrays:

@@ -62,7 +62,8 @@ def score(study: StudyPath, newdata: NewData, **options: Any) -> None:
     from tvcox.pipeline.prediction import held_out_loglik
 
     opened, results, spec = _open(study, options)
-    scores = held_out_loglik(results, spec, newdata, study=opened)
+    warn = partial(output.complain, kind="Warning")
+    scores = held_out_loglik(results, spec, newdata, warn, study=opened)
     names = {"model": "This model", "cox": "Plain Cox", "null": "No covariates"}
     rows = [
         (name, f"{scores[key]:.4f}", f"{scores[key] / scores['n_events']:.5f}")
