@@ -311,3 +311,16 @@ def test_a_plain_cox_fit_that_does_not_converge_is_left_out(monkeypatch):
 def test_select_takes_no_roughness_penalty():
     with pytest.raises(InputError, match="penalty"):
         fit(simulated(), smooth="select", penalty_order=2)
+
+
+def test_a_refresh_reports_the_findings_that_changed(cli):
+    frame = simulated(900, 2, 2)
+    frame.assign(x2=frame.x2.to_numpy()[::-1]).to_csv("d.csv", index=False)
+    cli("fit", "d.csv", *FLAGS, "--basis", 6, "--out", "s")
+    before = summary("s")["varying"]
+    frame.to_csv("d.csv", index=False)
+    printed = cli("refresh", "s").out
+    changed = [found["column"] for found in summary("s")["changes"]["findings_changed"]]
+    assert set(changed) == set(before) ^ {"x2"}
+    assert "of constancy changed verdict" in printed
+    assert "constancy for x2 changed verdict" in Path("s/results/report.html").read_text("utf-8")

@@ -143,10 +143,10 @@ def _changes(changes: dict, partitions: dict) -> None:
         f"{n} {changes[n]['before']:,} -> {changes[n]['after']:,}"
         for n in ("rows", "events", "centers")
     )
+    verdicts = counted(len(changes.get("findings_changed", ())), "test")
     say(f"Since run {changes['since_run']}: {', '.join(counts)}.")
     say(
         f"Rebuilt {counted(len(partitions['rebuilt']), 'center')} and reused "
         f"{len(partitions['reused']):,}. {counted(len(changes['curves_moved']), 'curve')} moved by "
-        f"half a standard error or more; {counted(len(changes['verdicts_changed']), 'test')} "
-        "changed verdict."
+        f"half a standard error or more; {verdicts} of constancy changed verdict."
     )

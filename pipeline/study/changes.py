@@ -7,10 +7,10 @@ import pandas as pd
 
 from ...data_schema.manifest import Manifest
 from ...tasks.context import describe_centers
+from ..p_values import LEVEL
 from ..results import Results
 
 MOVED_FROM_SE = 0.5
-LEVEL = 0.05
 
 
 def center_changes(old: Manifest, new: Manifest) -> dict[str, list[str]]:
@@ -60,5 +60,14 @@ def describe_changes(old: Results, new: Results) -> tuple[dict[str, Any], pd.Dat
         **center_changes(old.manifest, new.manifest),
         "curves_moved": moves[moves["shift_in_se"] >= MOVED_FROM_SE].to_dict("records"),
         "verdicts_changed": tests[flipped].to_dict("records"),
+        "findings_changed": _findings_changed(old, new),
     }
     return summary, moves
+
+
+def _findings_changed(old: Results, new: Results) -> list[dict[str, Any]]:
+    """The columns that entered or left the headline, with their adjusted p-values."""
+    before, after = (results.constancy[["column", "p_holm"]] for results in (old, new))
+    both = before.merge(after, on="column", suffixes=("_before", "_after"))
+    flipped = set(old.varying_columns()) ^ set(new.varying_columns())
+    return both[both["column"].isin(flipped)].to_dict("records")
