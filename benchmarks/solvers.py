@@ -14,9 +14,10 @@ from tvcox.pipeline.dataset import survey_dataset
 from tvcox.pipeline.execution.choose import open_executor
 from tvcox.pipeline.fitting import estimate_demand
 from tvcox.pipeline.knots import quantile_basis
-from tvcox.pipeline.objective import Objective, Want
+from tvcox.pipeline.objective import Objective
 from tvcox.pipeline.progress import Progress
 from tvcox.pipeline.solvers.maximise import maximise
+from tvcox.pipeline.solvers.problem import Want
 from tvcox.pipeline.solvers.state import Goal, State
 from tvcox.pipeline.study.planning import Planner
 from tvcox.pipeline.study.request import RunRequest
@@ -93,7 +94,7 @@ def adagrad(objective: Objective, watch: Watch) -> np.ndarray:
     theta, squares = np.zeros(objective.blocks.size), np.full(objective.blocks.size, 1e-12)
     before = objective.loglik(theta)
     for step in range(1, MOST_STEPS + 1):
-        gradient = replace(sampled, selection=sampled.subsample(step))(theta, Want()).gradient
+        gradient = sampled.on_subsample(step)(theta, Want()).gradient
         squares += gradient**2
         theta = theta + 0.1 * unit * gradient / np.sqrt(squares)
         watch(theta)

@@ -3,10 +3,10 @@
 Coefficients here are per standard deviation, as in the solvers.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.linalg import eigh
-
-from ..data_schema.coding import Coding
 
 # A column is entangled when the other columns leave less than this share of its variance, as
 # year's square does of year. Its coefficient may then be huge in a perfectly ordinary fit.
@@ -17,11 +17,13 @@ _ENTANGLED_GROUP = (
 
 
 class Contrasts:
-    def __init__(self, coding: Coding, gap: np.ndarray, correlation: np.ndarray | None) -> None:
-        """`gap` is between the values of a two-valued term, and NaN for any other."""
+    def __init__(
+        self, columns: Iterable[list[int]], gap: np.ndarray, correlation: np.ndarray | None
+    ) -> None:
+        """`columns` lists each one's terms. `gap` is between a term's two values, or else NaN."""
         self.size = np.where(np.isnan(gap), 2.0, gap)
         """A telling difference in each term: between its two values, or two standard deviations."""
-        share = np.ones(len(gap)) if correlation is None else _unexplained(coding, correlation)
+        share = np.ones(len(gap)) if correlation is None else _unexplained(columns, correlation)
         is_entangled = share < np.where(np.isnan(gap), _ENTANGLED_NUMBER, _ENTANGLED_GROUP)
         self.free_size = self.size * np.where(is_entangled, np.sqrt(share), 1.0)
         """The part of that difference that is possible while the other columns stay fixed."""
@@ -43,11 +45,11 @@ class Contrasts:
         return parts
 
 
-def _unexplained(coding: Coding, correlation: np.ndarray) -> np.ndarray:
+def _unexplained(columns: Iterable[list[int]], correlation: np.ndarray) -> np.ndarray:
     """For each term, the least share of variance that other columns leave within its column."""
     precision = np.linalg.inv(correlation)
     share = 1 / np.diagonal(precision)
-    for places in coding.places.values():
+    for places in columns:
         if len(places) > 1:
             own = np.ix_(places, places)
             share[places] = eigh(np.linalg.inv(precision[own]), correlation[own])[0][0]

@@ -62,7 +62,9 @@ class Dataset:
 
     @cached_property
     def contrasts(self) -> Contrasts:
-        return Contrasts(self.manifest.coding, self.gap / self.scale, self.correlation)
+        return Contrasts(
+            self.manifest.coding.places.values(), self.gap / self.scale, self.correlation
+        )
 
     def by_center(
         self, found: dict[str, dict[str, np.ndarray]], name: str, shape: tuple

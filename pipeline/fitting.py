@@ -17,13 +17,14 @@ from .dataset import Dataset
 from .execution.resources import Demand
 from .inference import support
 from .inference.variance import Covariance, meat_at, model_covariance, runaway_coefficients
-from .objective import Evaluation, Objective
+from .objective import Objective
 from .progress import Progress
 from .results import Results
 from .selection.choice import Choice
 from .selection.search import Selection, select, select_near
 from .solvers import cross_validation
 from .solvers.maximise import maximise
+from .solvers.problem import Evaluation
 from .solvers.smoothing import Penalty, Smoothed, fit_smoothed, roughness
 from .solvers.state import Goal, Observer, State
 
@@ -221,7 +222,7 @@ class Fitting:
 
     def _observer(self, stage: str, save: bool = False) -> Observer:
         def observe(state: State) -> None:
-            first, tol = max(state.trace[0][3], 1e-300), self.goal.tol
+            first, tol = max(state.first_decrement, 1e-300), self.goal.tol
             fraction = np.log(first / max(state.decrement, tol)) / np.log(max(first / tol, 2))
             detail = f"pass {state.passes:,}, decrement {state.decrement:.1e}"
             self.progress.update(stage, detail, float(np.clip(fraction, 0, 1)))

@@ -11,40 +11,13 @@ from ..tasks.basis import Basis
 from ..tasks.likelihood import Request, Totals, evaluate
 from ..tasks.risk_sets import ALL_ROWS, Selection
 from .blocks import Blocks
+from .contrasts import Contrasts
 from .dataset import Dataset
 from .linear_algebra import plus_sparse
+from .solvers.problem import Evaluation, Want
 
 _SINGLE_FROM_TERMS = 64
 _LATE_QUANTILES = (0.9, 0.95, 0.975, 0.9875)
-
-
-@dataclass(frozen=True)
-class Want:
-    """What a pass returns beside the log-likelihood and the gradient."""
-
-    blocks: bool = False
-    information: bool = False
-    sample: bool = False
-    final: bool = False
-
-    def __str__(self) -> str:
-        kinds = ("final", "information", "sample", "blocks")
-        return next((kind for kind in kinds if getattr(self, kind)), "gradient")
-
-
-@dataclass
-class Evaluation:
-    """The penalty is in `loglik`, `gradient`, `blocks`, `information` and `sampled`."""
-
-    theta: np.ndarray
-    loglik: float
-    gradient: np.ndarray
-    blocks: np.ndarray | None = None
-    information: np.ndarray | None = None
-    sampled: np.ndarray | None = None
-    V: np.ndarray | None = None
-    centers: dict[str, np.ndarray] = field(default_factory=dict)
-    """From a final pass. Its log-likelihoods are for the weights as the user gave them."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +53,18 @@ class Objective:
         allowed = np.array([term.varies for term in self.data.manifest.coding.terms])
         return Blocks(allowed if self.varying is None else self.varying, self.basis.size)
 
+    @property
+    def contrasts(self) -> Contrasts:
+        return self.data.contrasts
+
+    @property
+    def n_rows(self) -> int:
+        return self.data.manifest.n_rows
+
+    @property
+    def n_events(self) -> int:
+        return len(self.data.event_times)
+
     @cached_property
     def event_quantiles(self) -> np.ndarray:
         """2,000 event times that stand for all, weighted as the events are."""
@@ -107,10 +92,6 @@ class Objective:
         """(P, K), in the data's own units."""
         return theta[self.blocks.place] / self.data.scale[:, None]
 
-    def predictor_parts(self, theta: np.ndarray) -> np.ndarray:
-        """(P, K): the sizes that steps and the wall are judged by."""
-        return self.data.contrasts.predictor_parts(theta[self.blocks.place])
-
     def loglik(self, theta: np.ndarray) -> float:
         """Without the penalty."""
         request = Request(self.raw(theta), self.basis, self.efron, self.selection, gradient=False)
@@ -125,7 +106,10 @@ class Objective:
         matrix = self.blocks.dense(bands, self.basis)
         return matrix if self.penalty is None else plus_sparse(matrix, self.penalty)
 
-    def subsample(self, draw: int, favour_late: bool = False) -> Selection:
+    def on_subsample(self, draw: int) -> "Objective":
+        return replace(self, selection=self._subsample(draw))
+
+    def _subsample(self, draw: int, favour_late: bool = False) -> Selection:
         events = self.data.event_times
         late = tuple(events[int(q * len(events))] for q in _LATE_QUANTILES) if favour_late else ()
         return replace(self.selection, seed=self.seed, fraction=self.eta, draw=draw, late_from=late)
@@ -139,7 +123,7 @@ class Objective:
             self.selection,
             blocks=want.blocks or want.sample or want.final,
             information=want.information,
-            sample=self.subsample(draw, favour_late=True) if want.sample else None,
+            sample=self._subsample(draw, favour_late=True) if want.sample else None,
             single=len(scale) >= _SINGLE_FROM_TERMS,
             scale=scale,
             times=self.times if want.final else None,
@@ -167,20 +151,7 @@ class Objective:
                 n: self.data.by_center(totals.by_center, n, s) for n, s in shapes.items()
             }
             found.centers["score"] /= self.data.weight_unit
-        return found if self.penalty is None else self.penalised(found, self.penalty)
-
-    def penalised(self, found: Evaluation, penalty: sparse.coo_array) -> Evaluation:
-        """A copy with the penalty added; a negative penalty takes it out again."""
-        pull = penalty.tocsr() @ found.theta
-        found = replace(
-            found, loglik=found.loglik - found.theta @ pull / 2, gradient=found.gradient - pull
-        )
-        if found.blocks is not None:
-            found.blocks = found.blocks + self.blocks.of_sparse(penalty)
-        for name in ("information", "sampled"):
-            if (matrix := getattr(found, name)) is not None:
-                setattr(found, name, plus_sparse(matrix, penalty))
-        return found
+        return found if self.penalty is None else found.penalised(self.penalty, blocks)
 
     def _run(self, request: Request, kind: str) -> Totals:
         started = time.perf_counter()
@@ -188,9 +159,7 @@ class Objective:
         seconds = time.perf_counter() - started
         if (unit := self.data.weight_unit) != 1:
             # Dividing the weights divides every sum, and takes log(unit) from each log S0.
-            totals.sums["loglik"] = totals.sums["loglik"] + totals.sums["event_weight"] * np.log(
-                unit
-            )
+            totals.sums["loglik"] += totals.sums["event_weight"] * np.log(unit)
             totals.sums = {name: total / unit for name, total in totals.sums.items()}
         self.log.append(
             PassTime(self.purpose, kind, seconds, max(totals.seconds), sum(totals.seconds))

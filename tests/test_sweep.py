@@ -15,8 +15,9 @@ from tvcox.pipeline.dataset import survey_dataset
 from tvcox.pipeline.execution.executor import InProcess
 from tvcox.pipeline.inference import variance
 from tvcox.pipeline.ingest import build
-from tvcox.pipeline.objective import Objective, Want
+from tvcox.pipeline.objective import Objective
 from tvcox.pipeline.progress import Progress
+from tvcox.pipeline.solvers.problem import Want
 from tvcox.pipeline.study.planning import Planner
 from tvcox.pipeline.study.request import RunRequest
 from tvcox.pipeline.study.store import TemporaryStudy

@@ -16,9 +16,10 @@ import scipy
 from ...data_schema import VERSION
 from ..fitting import Fit
 from ..linear_algebra import plus_sparse
-from ..objective import Evaluation, Objective
+from ..objective import Objective
 from ..results import FORMAT_VERSION, Results
 from ..selection.search import prior_in_meat
+from ..solvers.problem import Evaluation
 from ..solvers.state import TRACE_COLUMNS
 from . import calibration, caveats, data_caveats, diagnostics, support
 from .curves import hazard_ratio

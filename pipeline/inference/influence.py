@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .. import linear_algebra
-from ..objective import Evaluation, Objective, Want
+from ..objective import Objective
+from ..solvers.problem import Evaluation, Want
 from ..solvers.state import RIDGE
 from .variance import Covariance
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..knots import grid
-from ..objective import Evaluation, Objective
+from ..objective import Objective
+from ..solvers.problem import Evaluation
 from .curves import UNSUPPORTED_SE, standard_errors, stretches
 from .variance import Covariance
 

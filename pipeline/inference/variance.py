@@ -8,7 +8,8 @@ import numpy as np
 
 from ...tasks.robust import RobustRequest, local_meat, shared_meat, tile_subjects
 from .. import linear_algebra
-from ..objective import Evaluation, Objective
+from ..objective import Objective
+from ..solvers.problem import Evaluation
 from ..solvers.wall import excess
 
 _RIDGE = 1e-12

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .. import linear_algebra
-from ..objective import Evaluation, Objective
+from ..objective import Objective
+from ..solvers.problem import Evaluation
 from ..solvers.state import RIDGE
 from .prior import average_precision, columns_of, coordinates
 

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from .. import linear_algebra
-from ..objective import Evaluation, Objective, Want
+from ..objective import Objective
 from ..solvers.maximise import maximise
+from ..solvers.problem import Evaluation, Want
 from ..solvers.state import Goal, Observer, State
 from .choice import Choice, choose
 from .deviations import Deviations, Priors

@@ -12,8 +12,9 @@ import numpy as np
 from ...tasks.basis import CONSTANT
 from ...tasks.risk_sets import Selection
 from ..knots import is_identified, quantile_basis, supported_size
-from ..objective import Objective, Want
+from ..objective import Objective
 from .maximise import maximise
+from .problem import Want
 from .smoothing import Penalty
 from .state import Goal, State
 

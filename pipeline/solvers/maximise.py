@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..objective import Evaluation, Objective
+from .problem import Evaluation, Problem
 from .rounds import Rounds
 from .state import Goal, Observer, State
 from .stepwise import Stepwise
 
 
 def maximise(
-    objective: Objective,
+    problem: Problem,
     goal: Goal,
     state: State,
     information: np.ndarray | None = None,
@@ -17,4 +17,4 @@ def maximise(
 ) -> Evaluation | None:
     """Advances `state` in place, and returns the final pass if the goal asks for one."""
     solver = Stepwise if goal.solver == "mmsa-stepwise" else Rounds
-    return solver(objective, goal, state, observe).run(information)
+    return solver(problem, goal, state, observe).run(information)

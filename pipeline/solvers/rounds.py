@@ -1,37 +1,87 @@
-"""MMSA in rounds, and Newton's method: many steps on a model, then one pass to check them."""
+"""MMSA in rounds, and Newton's method: many steps on a model, then one pass to check them.
+
+A round has four parts. `_plan` takes steps on the quadratic model, `_want` picks the cheapest pass
+that will keep the model useful, `_round` shortens the step until that pass shows an ascent, and
+`_learn` corrects the model. The decrement, g' I^-1 g, measures the distance left.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..objective import Evaluation, Objective, Want
+from .problem import Evaluation, Problem, Want, predictor_parts
 from .quadratic import QuadraticModel, mmsa_steps
 from .state import RIDGE, Goal, Observer, State, statistic_floor, stops_early
 from .wall import LONGEST_STEP, with_wall
 
 MAX_PASSES = 400
-_ROUND_FALL = 50
-_SHORT_ROUND_FALL = 4
-_PRIOR_EVENTS = 9  # For each coefficient: the weight of the earlier coupling against a sample.
-_POOR_RATIO = 0.3
-_SAMPLED_EVENTS_PER_COEFFICIENT = 10
+
+# How far a round goes.
+_ROUND_FALL = 50  # The factor by which it lowers the model's decrement.
+_LARGE_SAMPLE_FALL = 10  # A further factor, when a sample is so large that it is nearly exact.
+_WARM_FALL = 1e6  # From an earlier estimate, the model is good enough to go nearly all the way.
+_BELOW_MODEL_ERROR = 5  # After a poor round, going further below the model's error is wasted.
+_WORST_RATIO = 0.5  # The share of the decrement that even the poorest model is trusted to remove.
+_NEAR_THE_END = 3  # Within this many tolerances, a round aims well inside the tolerance:
+_LAST_ROUND_MARGIN, _WARM_MARGIN = 20, 100  # by these factors, so that no further pass is needed.
+_INEXACT_MARGIN = 3  # On the tolerance, or the final pass might show that more rounds are needed.
+_SHORT_ROUND_FALL = 4  # Of the largest statistic, when stopping early must follow the paper's path.
+_NEGLIGIBLE_SHARE = 1e-4  # Of a term's part of the target: no step is spent on less.
+_STEPS_PER_TERM, _FEWEST_STEPS = 8, 250  # Whole block steps, before a crawling round jumps ahead.
+
+# What a pass should return.
+_POOR_RATIO = 0.3  # A round that leaves more of the decrement was led by a poor model.
+_BEST_RATIO = 1e-3  # No inexact model is expected to leave less.
+_CAUTION = 2  # On the decrement that an inexact model expects.
+_FAR = 10  # In decrement for each coefficient. So far from the top, the blocks change most.
+_NEAR = 2  # Likewise. From here the coupling is settled enough to be worth sampling.
+_MOST_SAMPLES = 3  # Further ones would not mend what these have not.
+_MOST_POOR_ROUNDS = 6  # Then the exact information is worth any cost.
+_BLOCKS_EVERY = 3  # Poor rounds; the others get by on secant corrections.
+
+# Subsamples, in sampled events for each coefficient.
+_SMALLEST_SAMPLE = 10
+_LARGE_SAMPLE = 100
+_PRIOR_EVENTS = 9  # The weight of the earlier coupling against a sample.
+
+# The cost of a round without the information, against rows x P**2 for the information itself.
+_COST_PER_CELL, _COST_PER_COUPLING = 7, 120
+_CHEAP_TERMS, _CHEAP_ROUNDS = 32, 2
+
+# The search for an ascent, and the radius that steps stay within.
+_MOST_SHORTENINGS = 30
+_SHORTEST, _LONGEST = 0.1, 0.5  # Shares of a rejected step that the next try may keep.
+_SMALL_STEP = 0.5  # In log hazard ratio. A smaller step that fails says nothing of the radius.
+_WIDENING = 4
+
+_EXACT_DECREMENT = 1e-12
 _INFORMATION, _FINAL = Want(information=True), Want(information=True, final=True)
 
 
-def information_cost(objective: Objective) -> float:
+class Plan(NamedTuple):
+    change: np.ndarray
+    steps: int
+    decrement_left: float
+    """As the model expects it."""
+
+
+def information_cost(problem: Problem) -> float:
     """The cost of the exact information, in rounds without it. From sizes, so that runs repeat."""
-    rows, P = objective.data.manifest.n_rows, len(objective.blocks.sizes)
-    return rows * P**2 / (7 * rows * P + 120 * objective.blocks.size**2)
+    rows, P = problem.n_rows, len(problem.blocks.sizes)
+    return rows * P**2 / (_COST_PER_CELL * rows * P + _COST_PER_COUPLING * problem.blocks.size**2)
 
 
-def is_cheap(objective: Objective) -> bool:
-    return len(objective.blocks.sizes) <= 32 or information_cost(objective) < 2
+def is_cheap(problem: Problem) -> bool:
+    return len(problem.blocks.sizes) <= _CHEAP_TERMS or information_cost(problem) < _CHEAP_ROUNDS
 
 
 class Rounds:
-    def __init__(self, objective: Objective, goal: Goal, state: State, observe: Observer) -> None:
-        self.objective, self.goal, self.state, self.observe = objective, goal, state, observe
-        self.blocks = objective.blocks
-        self.model = QuadraticModel(self.blocks, RIDGE * objective.typical_information, state.model)
-        self.latest: Evaluation | None = None
+    def __init__(self, problem: Problem, goal: Goal, state: State, observe: Observer) -> None:
+        self.problem, self.goal, self.state, self.observe = problem, goal, state, observe
+        self.blocks = problem.blocks
+        self.model = QuadraticModel(self.blocks, RIDGE * problem.typical_information, state.model)
+        self.accepted: Evaluation | None = None
+        """The last accepted pass, without the wall."""
 
     def run(self, information: np.ndarray | None) -> Evaluation | None:
         """`information` is from a nearby fit, and serves as the first coupling."""
@@ -40,36 +90,37 @@ class Rounds:
             self._start(information)
         last_pass = state.passes + MAX_PASSES
         while not state.done:
-            met = self._rule_is_met()
-            limited = goal.max_steps is not None and state.steps >= goal.max_steps
-            if not (met or limited or state.passes >= last_pass):
+            is_met = self._rule_is_met()
+            is_out_of_steps = goal.max_steps is not None and state.steps >= goal.max_steps
+            if not (is_met or is_out_of_steps or state.passes >= last_pass):
                 if not self._round():
                     last_pass = state.passes
             elif goal.final and not state.final:
-                self._update(self._evaluate(state.theta, _FINAL), _FINAL)
+                self._accept(self._evaluate(state.theta, _FINAL), _FINAL)
             else:
-                state.done, state.converged = True, met or (limited and goal.stop == "steps")
+                state.done = True
+                state.converged = is_met or (is_out_of_steps and goal.stop == "steps")
             self.observe(state)
-        if goal.final and self.latest is None:  # Resumed after the last pass.
-            return self.objective(state.theta, _FINAL)
-        return self.latest
+        if goal.final and self.accepted is None:  # Resumed after the last pass.
+            return self.problem(state.theta, _FINAL)
+        return self.accepted
 
     def _start(self, information: np.ndarray | None) -> None:
-        state, objective = self.state, self.objective
+        state, problem = self.state, self.problem
         state.sampling = (
             self.goal.solver == "mmsa"
-            and objective.eta < 1
+            and problem.eta < 1
             and not state.warm
-            and self._sample_size >= _SAMPLED_EVENTS_PER_COEFFICIENT
+            and self._sample_size >= _SMALLEST_SAMPLE
         )
         want = _INFORMATION
         if state.sampling:
-            self.model.set_information(objective.expected_information())
+            self.model.set_information(problem.expected_information())
             want = Want(blocks=True)
         elif information is not None and not self._always_exact:
             self.model.set_information(information)
             want = Want(blocks=self.goal.final)
-        self._update(self._evaluate(state.theta, want), want)
+        self._accept(self._evaluate(state.theta, want), want)
         if not state.warm:
             state.first_statistic = self.model.statistics(state.gradient)
         self.observe(state)
@@ -77,159 +128,177 @@ class Rounds:
     @property
     def _sample_size(self) -> float:
         """Sampled events for each coefficient."""
-        return self.objective.eta * len(self.objective.data.event_times) / self.blocks.size
+        return self.problem.eta * self.problem.n_events / self.blocks.size
 
     @property
     def _always_exact(self) -> bool:
-        return self.goal.solver == "newton" or (
-            is_cheap(self.objective) and not self.state.sampling
-        )
+        return self.goal.solver == "newton" or (is_cheap(self.problem) and not self.state.sampling)
 
     @property
     def _trusted_tolerance(self) -> float:
-        """A decrement from an inexact model needs a margin, or the final pass might be wasted."""
-        return self.goal.tol if self._always_exact or not self.goal.final else self.goal.tol / 3
+        if self._always_exact or not self.goal.final:
+            return self.goal.tol
+        return self.goal.tol / _INEXACT_MARGIN
 
     def _rule_is_met(self) -> bool:
         state, goal = self.state, self.goal
         if goal.stop == "score":
             return state.decrement < (goal.tol if state.final else self._trusted_tolerance)
         if goal.solver == "newton":
-            gains = np.diff([row[2] for row in state.trace if row[4]][-2:])
-            return state.decrement < 1e-12 or bool((gains < goal.tol * abs(state.loglik)).any())
+            has_settled = state.last_gain() < goal.tol * abs(state.loglik)
+            return state.decrement < _EXACT_DECREMENT or has_settled
         return stops_early(goal, self.model.statistics(state.gradient).max(), state.loglik)
 
     def _evaluate(self, theta: np.ndarray, want: Want) -> Evaluation:
         self.state.passes += 1
-        self.evaluated = self.objective(theta, want, draw=self.state.passes)
-        return with_wall(self.objective, self.evaluated)
+        self._without_wall = self.problem(theta, want, draw=self.state.passes)
+        return with_wall(self.problem, self._without_wall)
 
-    def _update(self, found: Evaluation, want: Want) -> None:
+    def _accept(self, point: Evaluation, want: Want) -> None:
         state = self.state
-        self._learn(found)
-        state.accept(found)
+        self._learn(point)
+        state.accept(point)
         state.decrement = float(state.gradient @ self.model.newton_step(state.gradient))
-        state.record(found, want)
-        state.final, self.latest = want.final, self.evaluated
+        state.record(point, want)
+        state.final, self.accepted = want.final, self._without_wall
 
-    def _learn(self, found: Evaluation) -> None:
+    def _learn(self, point: Evaluation) -> None:
         state, model = self.state, self.model
-        if found.information is not None:
-            model.set_information(found.information)
+        if point.information is not None:
+            model.set_information(point.information)
             state.sampling, state.stale = False, 0
             return
-        if found.sampled is not None:
-            model.set_information(
-                found.sampled, _PRIOR_EVENTS / (_PRIOR_EVENTS + self._sample_size)
-            )
+        if point.sampled is not None:
+            shrinkage = _PRIOR_EVENTS / (_PRIOR_EVENTS + self._sample_size)
+            model.set_information(point.sampled, shrinkage=shrinkage)
             state.samples += 1
-        if found.blocks is not None:
-            model.set_blocks(found.blocks)
+        if point.blocks is not None:
+            model.set_blocks(point.blocks)
         elif len(state.gradient):
-            model.add_secant(found.theta - state.theta, state.gradient - found.gradient)
+            model.add_secant(point.theta - state.theta, state.gradient - point.gradient)
 
     def _round(self) -> bool:
         """Returns whether an ascent was found."""
-        state, before = self.state, self.state.decrement
-        step, steps, left = self._plan()
-        want = self._want(left)
-        for _ in range(30):
-            found = self._evaluate(state.theta + step, want)
-            if state.ascends_to(found):
+        state, decrement_before = self.state, self.state.decrement
+        change, steps, decrement_left = self._plan()
+        want = self._want(decrement_left)
+        for _ in range(_MOST_SHORTENINGS):
+            point = self._evaluate(state.theta + change, want)
+            if state.ascends_to(point):
                 break
-            state.record(found, want, accepted=False)
-            slope, gain = state.gradient @ step, found.loglik - state.loglik
-            shorter = np.clip(slope / (2 * (slope - gain)), 0.1, 0.5) if slope > gain else 0.1
-            step, steps = step * shorter, max(1, int(steps * shorter))
-            if (extent := self._extent(step).max()) > 0.5:
+            state.record(point, want, accepted=False)
+            share = _share_to_keep(state.gradient @ change, point.loglik - state.loglik)
+            change, steps = change * share, max(1, int(steps * share))
+            if (extent := self._extent(change).max()) > _SMALL_STEP:
                 state.radius = np.minimum(state.radius, extent)
-            want = _INFORMATION if want.information else want
+            if want.final:  # A shortened step will not be the last.
+                want = _INFORMATION
         else:
             return False
-        self._adapt_radius(step, found)
+        self._adapt_radius(change, point)
         state.steps += steps
-        self._update(found, want)
-        state.ratio = state.decrement / before
-        state.stale += state.ratio > _POOR_RATIO and not want.information
+        self._accept(point, want)
+        state.ratio = state.decrement / decrement_before
+        if state.ratio > _POOR_RATIO and not want.information:
+            state.stale += 1
         return True
 
-    def _extent(self, step: np.ndarray) -> np.ndarray:
-        return np.abs(self.objective.predictor_parts(step)).max(axis=1)
+    def _extent(self, change: np.ndarray) -> np.ndarray:
+        """(P,): the largest change of log hazard ratio that each term makes."""
+        return np.abs(predictor_parts(self.problem, change)).max(axis=1)
 
-    def _adapt_radius(self, step: np.ndarray, found: Evaluation) -> None:
+    def _adapt_radius(self, change: np.ndarray, point: Evaluation) -> None:
         """Widen where a term hit the edge and wants more; narrow where it overshot far."""
-        state, extent = self.state, self._extent(step)
-        before, after = (
-            np.add.reduceat(gradient * step, self.blocks.starts[:-1])
-            for gradient in (state.gradient, found.gradient)
+        state, extent = self.state, self._extent(change)
+        slope_before, slope_after = (
+            np.add.reduceat(gradient * change, self.blocks.starts[:-1])
+            for gradient in (state.gradient, point.gradient)
         )
         at_edge = extent > 0.99 * state.radius
-        wider = np.minimum(4 * state.radius, LONGEST_STEP)
-        onward = (after > 0) | (found.gradient @ step > 0)
-        state.radius = np.where(at_edge & onward, wider, state.radius)
-        overshot = (after < -np.abs(before)) & (extent > 1) & ~onward
+        wants_more = (slope_after > 0) | (point.gradient @ change > 0)
+        wider = np.minimum(_WIDENING * state.radius, LONGEST_STEP)
+        state.radius = np.where(at_edge & wants_more, wider, state.radius)
+        overshot = (slope_after < -np.abs(slope_before)) & (extent > 1) & ~wants_more
         state.radius = np.where(overshot, extent / 2, state.radius)
 
-    def _within_radius(self, step: np.ndarray) -> np.ndarray:
-        return step / max(1.0, (self._extent(step) / self.state.radius).max())
+    def _share_within_radius(self, change: np.ndarray) -> float:
+        return 1 / max(1.0, (self._extent(change) / self.state.radius).max())
 
     def _target(self) -> float:
-        """The model decrement that ends a round. Going far below the model's error is wasted."""
+        """The model decrement that ends a round."""
         state, tol = self.state, self.goal.tol
-        if not self._always_exact and state.ratio > 5 / _ROUND_FALL:
-            return state.decrement * min(state.ratio, 0.5) / 5
-        if state.warm:
-            return max(state.decrement * 1e-6, min(state.decrement / _ROUND_FALL, tol / 100))
+        if not self._always_exact and state.ratio > _BELOW_MODEL_ERROR / _ROUND_FALL:
+            return state.decrement * min(state.ratio, _WORST_RATIO) / _BELOW_MODEL_ERROR
         target = state.decrement / _ROUND_FALL
-        if state.samples and state.sampling and self._sample_size > 100:
-            target /= 10  # So large a sample is nearly exact, and passes are dear.
-        return min(target, tol / 20) if target < 3 * tol else target
+        if state.warm:
+            return max(state.decrement / _WARM_FALL, min(target, tol / _WARM_MARGIN))
+        if state.samples and state.sampling and self._sample_size > _LARGE_SAMPLE:
+            target /= _LARGE_SAMPLE_FALL
+        return min(target, tol / _LAST_ROUND_MARGIN) if target < _NEAR_THE_END * tol else target
 
-    def _plan(self) -> tuple[np.ndarray, int, float]:
-        """(change of coefficients, steps it took, decrement that the model expects after it)."""
+    def _plan(self) -> Plan:
         state, goal, model = self.state, self.goal, self.model
         P, decrement = len(self.blocks.sizes), state.decrement
         if goal.solver == "newton":
-            return self._within_radius(model.newton_step(state.gradient)), 1, decrement**2 / 100
+            change = model.newton_step(state.gradient)
+            # Near the top, Newton's method squares a decrement and more.
+            return Plan(change * self._share_within_radius(change), 1, decrement**2 / 100)
         if goal.stop == "score":
             target = self._target()
-            floor = 1e-4 * target / P
+            floor = _NEGLIGIBLE_SHARE * target / P
         else:
             target, largest = -np.inf, model.statistics(state.gradient).max()
             floor = max(largest / _SHORT_ROUND_FALL, statistic_floor(goal, state.loglik))
-        patience = int(max(8 * P, 250) / goal.nu)
+        patience = int(max(_STEPS_PER_TERM * P, _FEWEST_STEPS) / goal.nu)
         allowed = patience + 1 if goal.max_steps is None else goal.max_steps - state.steps
         first_step = np.zeros(P, np.int64)
-        step, steps, fallen = mmsa_steps(
-            model.arrays["coupling"], model.arrays["whiten"], self.blocks.starts,
-            model.whitened(state.gradient), state.radius / self.objective.data.contrasts.size,
-            goal.nu, decrement - target, floor * (1 - 1e-9), min(patience, allowed), first_step,
-        )  # fmt: skip
-        newly = (state.selected_at == 0) & (first_step > 0)
-        state.selected_at[newly] = state.steps + first_step[newly]
+        change, steps, fallen = mmsa_steps(
+            coupling=model.arrays["coupling"],
+            whiten=model.arrays["whiten"],
+            starts=self.blocks.starts,
+            gradient=model.whitened(state.gradient),
+            reach=state.radius / self.problem.contrasts.size,
+            nu=goal.nu,
+            fall=decrement - target,
+            floor=floor * (1 - 1e-9),  # So that rounding cannot rule out the step that set it.
+            most=min(patience, allowed),
+            first_step=first_step,
+        )
+        newly_moved = (state.selected_at == 0) & (first_step > 0)
+        state.selected_at[newly_moved] = state.steps + first_step[newly_moved]
         if goal.stop == "score" and steps < allowed and decrement - fallen > target:
             # Nearly collinear terms make the steps crawl, so go to the point that they approach.
             limit = model.newton_step(state.gradient)
-            share = 1 / max(1.0, (self._extent(limit) / state.radius).max())
+            share = self._share_within_radius(limit)
             if share * (2 - share) * decrement > fallen:
-                return share * limit, max(steps, 1), max(target, (1 - share) ** 2 * decrement)
-        return step, steps, max(decrement - fallen, 0.0)
+                return Plan(share * limit, max(steps, 1), max(target, (1 - share) ** 2 * decrement))
+        return Plan(change, steps, max(decrement - fallen, 0.0))
 
-    def _want(self, expected: float) -> Want:
+    def _want(self, decrement_left: float) -> Want:
         """The cheapest pass that keeps the rounds effective."""
-        state, goal, exact = self.state, self.goal, self._always_exact
+        state, goal, is_exact = self.state, self.goal, self._always_exact
         if goal.stop != "score":
-            return _INFORMATION if exact else Want(blocks=True, sample=state.sampling)
-        if not exact:
-            expected = 2 * max(expected, state.decrement * max(state.ratio, 1e-3))
-        if goal.final and expected < self._trusted_tolerance:
+            return _INFORMATION if is_exact else Want(blocks=True, sample=state.sampling)
+        if not is_exact:
+            as_last_time = state.decrement * max(state.ratio, _BEST_RATIO)
+            decrement_left = _CAUTION * max(decrement_left, as_last_time)
+        if goal.final and decrement_left < self._trusted_tolerance:
             return _FINAL
-        if state.sampling and 0 < state.samples < 3 and state.ratio > _POOR_RATIO:
+        was_poor = state.ratio > _POOR_RATIO
+        if state.sampling and 0 < state.samples < _MOST_SAMPLES and was_poor:
             return Want(sample=True)
-        if exact or state.stale >= min(6, information_cost(self.objective) / 2):
+        # The exact information pays once poor rounds have cost half as much.
+        if is_exact or state.stale >= min(_MOST_POOR_ROUNDS, information_cost(self.problem) / 2):
             return _INFORMATION
-        # Far from the top the blocks change most; nearer, the coupling is worth sampling.
-        far = state.decrement > 10 * self.blocks.size
-        if state.sampling and not state.samples and state.decrement < 2 * self.blocks.size:
+        if state.sampling and not state.samples and state.decrement < _NEAR * self.blocks.size:
             return Want(sample=True)
-        return Want(blocks=far or (state.ratio > _POOR_RATIO and state.stale % 3 == 2))
+        is_far = state.decrement > _FAR * self.blocks.size
+        blocks_are_due = was_poor and (state.stale + 1) % _BLOCKS_EVERY == 0
+        return Want(blocks=is_far or blocks_are_due)
+
+
+def _share_to_keep(slope: float, gain: float) -> float:
+    """Of a rejected step: the top of the parabola with that first slope and that gain."""
+    if slope > gain:
+        return float(np.clip(slope / (2 * (slope - gain)), _SHORTEST, _LONGEST))
+    return _SHORTEST

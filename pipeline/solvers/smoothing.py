@@ -9,8 +9,9 @@ from scipy.linalg import lapack
 from ...data_schema.errors import InputError
 from ...tasks.basis import Basis
 from .. import linear_algebra
-from ..objective import Evaluation, Objective
+from ..objective import Objective
 from .maximise import maximise
+from .problem import Evaluation
 from .rounds import is_cheap
 from .state import RIDGE, Goal, Observer, State
 
@@ -137,7 +138,7 @@ def fit_smoothed(
             strengths = choose_strengths(objective, found, penalty, choice, strengths)
         matrix = penalty.at(objective, strengths)
         theta = _posterior(objective, found, matrix)[0]
-        information = objective.penalised(found, matrix).information
+        information = found.penalised(matrix, objective.blocks).information
         assert information is not None
         if result and (theta - found.theta) @ information @ (theta - found.theta) < 1e-3:
             break
@@ -146,6 +147,6 @@ def fit_smoothed(
         final = maximise(penalised, goal, state, information, observe)
         assert final is not None
         result = Smoothed(penalised, state, final, strengths)
-        found = objective.penalised(final, -matrix)
+        found = final.penalised(-matrix, objective.blocks)
     assert result is not None
     return result

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..objective import Evaluation, Objective
+from .problem import Evaluation, Problem
 
 RIDGE = 1e-11
 """Times the typical information, added to every model of the curvature, never to the objective.
@@ -57,10 +57,10 @@ class State:
     trace: list[list] = field(default_factory=list)
 
     @classmethod
-    def at(cls, objective: Objective, theta: np.ndarray | None = None) -> "State":
-        P = len(objective.blocks.sizes)
+    def at(cls, problem: Problem, theta: np.ndarray | None = None) -> "State":
+        P = len(problem.blocks.sizes)
         return cls(
-            np.zeros(objective.blocks.size) if theta is None else theta,
+            np.zeros(problem.blocks.size) if theta is None else theta,
             radius=np.full(P, FIRST_RADIUS),
             selected_at=np.zeros(P, np.int64),
             warm=theta is not None,
@@ -73,6 +73,15 @@ class State:
         self.trace.append(
             [self.passes, self.steps, found.loglik, self.decrement, accepted, str(kind)]
         )
+
+    def last_gain(self) -> float:
+        """From the accepted pass before last to the last one; infinite until there are two."""
+        logliks = [loglik for _, _, loglik, _, accepted, _ in self.trace if accepted]
+        return logliks[-1] - logliks[-2] if len(logliks) > 1 else np.inf
+
+    @property
+    def first_decrement(self) -> float:
+        return self.trace[0][TRACE_COLUMNS.index("decrement")]
 
     def ascends_to(self, found: Evaluation) -> bool:
         """The objective is concave, so a gradient that still points onward proves an ascent."""
@@ -100,10 +109,10 @@ def statistic_floor(goal: Goal, loglik: float) -> float:
     return goal.tol * max(1.0, abs(loglik) / (goal.nu * (1 - goal.nu / 2)))
 
 
-def selection_statistics(objective: Objective, found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+def selection_statistics(problem: Problem, found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     """c_p = g_p' I_p^-1 g_p, (P,), and the block Newton steps I_p^-1 g_p, (P, K)."""
     assert found.blocks is not None
-    roots = objective.blocks.roots(found.blocks, RIDGE * objective.typical_information)
-    whitened = np.linalg.solve(roots, objective.blocks.stack(found.gradient)[:, :, None])
+    roots = problem.blocks.roots(found.blocks, RIDGE * problem.typical_information)
+    whitened = np.linalg.solve(roots, problem.blocks.stack(found.gradient)[:, :, None])
     steps = np.linalg.solve(roots.transpose(0, 2, 1), whitened)
     return np.square(whitened).sum(axis=(1, 2)), steps[:, :, 0]

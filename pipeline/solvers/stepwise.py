@@ -1,11 +1,9 @@
 """The paper's loop: one block for each pass, with no matrix over all coefficients."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .. import linear_algebra
-from ..objective import Evaluation, Objective, Want
+from .problem import Evaluation, Problem, Want
 from .state import RIDGE, Goal, Observer, State, selection_statistics, stops_early
 from .wall import with_wall
 
@@ -15,15 +13,15 @@ _BLOCKS = Want(blocks=True)
 
 
 class Stepwise:
-    def __init__(self, objective: Objective, goal: Goal, state: State, observe: Observer) -> None:
-        self.objective, self.goal, self.state, self.observe = objective, goal, state, observe
+    def __init__(self, problem: Problem, goal: Goal, state: State, observe: Observer) -> None:
+        self.problem, self.goal, self.state, self.observe = problem, goal, state, observe
         self.limit = MAX_STEPS if goal.max_steps is None else goal.max_steps
         self.final = Want(information=goal.full, final=True)
 
     def run(self, _: np.ndarray | None) -> Evaluation | None:
         state, goal, ended_on_final = self.state, self.goal, False
         if not state.model:
-            state.sampling, state.ratio = self.objective.eta < 1 and not state.warm, 1.0
+            state.sampling, state.ratio = self.problem.eta < 1 and not state.warm, 1.0
             self._accept(self._evaluate(state.theta), _BLOCKS)
             if not state.warm:
                 state.first_statistic = state.model["statistics"]
@@ -42,12 +40,12 @@ class Stepwise:
 
     def _evaluate(self, theta: np.ndarray, want: Want = _BLOCKS) -> Evaluation:
         self.state.passes += 1
-        self.evaluated = self.objective(theta, want)
-        return with_wall(self.objective, self.evaluated)
+        self.evaluated = self.problem(theta, want)
+        return with_wall(self.problem, self.evaluated)
 
     def _accept(self, found: Evaluation, kind: object) -> None:
         state = self.state
-        statistics, steps = selection_statistics(self.objective, found)
+        statistics, steps = selection_statistics(self.problem, found)
         state.accept(found)
         state.model = {"statistics": statistics, "steps": steps}
         state.decrement = float(statistics.sum()) * state.ratio
@@ -62,9 +60,8 @@ class Stepwise:
             return state.decrement < goal.tol
         found = self._evaluate(state.theta, self.final)
         assert found.information is not None
-        root = linear_algebra.cholesky(
-            found.information, RIDGE * self.objective.typical_information
-        )[0]
+        ridge = RIDGE * self.problem.typical_information
+        root = linear_algebra.cholesky(found.information, ridge)[0]
         state.decrement = float(found.gradient @ linear_algebra.solve(root, found.gradient))
         state.record(found, self.final)
         if state.decrement < goal.tol:
@@ -73,10 +70,10 @@ class Stepwise:
         return False
 
     def _moved(self, theta: np.ndarray, term: int, step: np.ndarray, rate: float) -> np.ndarray:
-        blocks, theta = self.objective.blocks, theta.copy()
+        blocks, theta = self.problem.blocks, theta.copy()
         span = slice(blocks.starts[term], blocks.starts[term + 1])
         # Bounded, but in proportion to the coefficients, so that a runaway one settles soon.
-        reach = max(1 / self.objective.data.contrasts.size[term], np.abs(theta[span]).max() / 4)
+        reach = max(1 / self.problem.contrasts.size[term], np.abs(theta[span]).max() / 4)
         step = rate * step[: blocks.sizes[term]]
         theta[span] += step / max(1.0, np.abs(step).max() / reach)
         return theta
@@ -105,13 +102,13 @@ class Stepwise:
         state, theta, terms = self.state, self.state.theta, []
         for _ in range(min(_SAMPLED_STEPS, self.limit - state.steps)):
             state.passes += 1
-            sampled = replace(self.objective, selection=self.objective.subsample(state.passes))
-            statistics, steps = selection_statistics(self.objective, sampled(theta, _BLOCKS))
+            sampled = self.problem.on_subsample(state.passes)
+            statistics, steps = selection_statistics(self.problem, sampled(theta, _BLOCKS))
             terms.append(int(statistics.argmax()))
             theta = self._moved(theta, terms[-1], steps[terms[-1]], self.goal.nu)
         found = self._evaluate(theta)
         exact_gain = len(terms) * self.goal.nu * state.model["statistics"].max()
-        state.sampling = found.loglik - state.loglik > self.objective.eta * exact_gain / 2
+        state.sampling = found.loglik - state.loglik > self.problem.eta * exact_gain / 2
         if found.loglik > state.loglik:
             self._count(terms)
             self._accept(found, "after sampled steps")

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..objective import Evaluation, Objective
+from .problem import Evaluation, Problem, predictor_parts
 
 WALL = 200.0
 LONGEST_STEP = 64.0
@@ -18,30 +18,30 @@ LONGEST_STEP = 64.0
 _STIFFNESS = 1e-9
 
 
-def excess(objective: Objective, theta: np.ndarray) -> np.ndarray:
+def excess(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """(P, K): how far each part of the linear predictor is beyond the wall, with its sign."""
-    parts = objective.predictor_parts(theta)
+    parts = predictor_parts(problem, theta)
     return np.sign(parts) * np.maximum(np.abs(parts) - WALL, 0)
 
 
-def with_wall(objective: Objective, found: Evaluation) -> Evaluation:
-    over = excess(objective, found.theta)
+def with_wall(problem: Problem, found: Evaluation) -> Evaluation:
+    over = excess(problem, found.theta)
     if not over.any():
         return found
-    blocks = objective.blocks
+    blocks = problem.blocks
     # A constant term's part repeats for every basis function, and must count once.
     stiffness = _STIFFNESS * np.where(blocks.varies, 1.0, 1 / blocks.K)[:, None] * np.ones(blocks.K)
     term, function = np.nonzero(over)
     over, stiffness = over[term, function], stiffness[term, function]
     unit_vectors = np.zeros((len(blocks.sizes), len(term)))
     unit_vectors[term, np.arange(len(term))] = 1.0
-    weights = objective.data.contrasts.predictor_parts(unit_vectors)
+    weights = problem.contrasts.predictor_parts(unit_vectors)
     source, part = np.nonzero(weights)
     places = (part, blocks.place[source, function[part]])
     slopes = sparse.csr_array((weights[source, part], places), shape=(len(term), blocks.size))
     curvature = slopes.T @ sparse.diags_array(12 * stiffness * over**2) @ slopes
     return replace(
-        objective.penalised(found, curvature.tocoo()),
+        found.penalised(curvature.tocoo(), blocks),
         loglik=found.loglik - stiffness @ over**4,
         gradient=found.gradient - slopes.T @ (4 * stiffness * over**3),
     )
