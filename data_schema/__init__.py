@@ -1,3 +1,3 @@
 """Study specification, readers, validation and the partition format. Imports no other layer."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
