@@ -25,7 +25,7 @@ test-system: $(VENV)/.installed
 benchmarks: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.speed
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.installed: pyproject.toml setup.py
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tvcox needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"

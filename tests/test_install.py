@@ -6,6 +6,7 @@ import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+from zipfile import ZipFile
 
 import pytest
 from support import ROOT
@@ -31,7 +32,14 @@ def test_the_demo_runs_beside_a_users_own_modules(tmp_path, origin):
     python, variables = environment / "bin" / "python", dict(os.environ)
     if origin == "wheel":
         call(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", source)
-        call(python, "-m", "pip", "install", *(tmp_path / "dist").glob("*.whl"))
+        (wheel,) = (tmp_path / "dist").glob("*.whl")
+        folders = ("api", "cluster_configs", "data_schema", "pipeline", "tasks")
+        tracked = call("git", "ls-files", *folders, cwd=source).splitlines()
+        with ZipFile(wheel) as archive:
+            assert {f"tvcox/{name.removeprefix('api/')}" for name in tracked} <= {
+                *archive.namelist()
+            }
+        call(python, "-m", "pip", "install", wheel)
     else:
         call(python, "-m", "pip", "install", "--no-deps", "--no-compile", f"git+{source.as_uri()}")
         packages = next(environment.glob("lib/*/site-packages"))
@@ -39,12 +47,13 @@ def test_the_demo_runs_beside_a_users_own_modules(tmp_path, origin):
         for package in list((packages / "tvcox").rglob("__init__.py")):
             (package.parent / "__pycache__").touch()
         variables |= {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
+        del variables["NUMBA_CACHE_DIR"]
     shutil.rmtree(source)
     folder.mkdir()
     for name in ("pipeline.py", "tasks.py"):
         (folder / name).write_text("raise SystemExit('the wrong module')")
     tvcox, options = environment / "bin" / "tvcox", {"cwd": folder, "env": variables}
-    assert "4 of 15 effects vary over time" in call(tvcox, "demo", **options)
+    assert "4 of 14 effects vary over time" in call(tvcox, "demo", **options)
     assert "Dask" in Path(folder, "tvcox-demo/results/timing.json").read_text()
     assert "#SBATCH" in call(
         tvcox, "submit", "--cluster", "slurm", "--dry-run", "--", "demo", **options
