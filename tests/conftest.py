@@ -1,5 +1,28 @@
+import hashlib
 import os
+import shutil
+from pathlib import Path
 
+
+def _kernel_cache():
+    """numba misses a change to a kernel's callee in another file, and to NUMBA_BOUNDSCHECK. So
+    the folder of its cache is named after all that goes into the kernels."""
+    root = Path(__file__).parents[1]
+    digest = hashlib.sha256()
+    for folder in ("data_schema", "pipeline", "tasks"):
+        for path in sorted((root / folder).rglob("*.py")):
+            source = path.read_bytes()
+            is_compiled = b"compiled import" in source or path.parent.name == "kernels"
+            if is_compiled or path.name in ("compiled.py", "limits.py"):
+                digest.update(source)
+    kind = "checked" if os.environ.get("NUMBA_BOUNDSCHECK") == "1" else "plain"
+    cache = root / "build" / "kernels" / kind / digest.hexdigest()[:16]
+    for stale in set(cache.parent.glob("*")) - {cache}:
+        shutil.rmtree(stale, ignore_errors=True)
+    return cache
+
+
+os.environ["NUMBA_CACHE_DIR"] = str(_kernel_cache())
 # Unexpected failures must show as tracebacks, not as the command line's polite message.
 os.environ["TVCOX_DEBUG"] = "1"
 os.environ.setdefault("MPLBACKEND", "Agg")
