@@ -2,21 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-system benchmarks
+.PHONY: demo test lint test-bounds test-system benchmarks links
 
 demo: $(VENV)/.installed
 	$(BIN)/tvcox demo
 
-test: $(VENV)/.installed
+test: $(VENV)/.installed links
 	$(BIN)/pytest -q -n 2
 
-# mypy cannot see through the mapping of folders to packages, so it reads a tree of links.
-lint: $(VENV)/.installed
+lint: $(VENV)/.installed links
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/typed && mkdir -p build/typed/tvcox
-	ln -s "$$PWD"/api/* "$$PWD"/pipeline "$$PWD"/tasks "$$PWD"/data_schema "$$PWD"/cluster_configs build/typed/tvcox/
 	MYPYPATH=build/typed $(BIN)/mypy -p tvcox
+
+# Compiles the kernels again, with every index checked.
+test-bounds: $(VENV)/.installed
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -m kernels
 
 # Needs root, SLURM and Chromium; .ci/run installs them.
 test-system: $(VENV)/.installed
@@ -24,6 +25,11 @@ test-system: $(VENV)/.installed
 
 benchmarks: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.speed
+
+# Type checkers and editors cannot see through the mapping of folders to packages, so they read this.
+links:
+	@rm -rf build/typed && mkdir -p build/typed/tvcox
+	@ln -s "$$PWD"/api/* "$$PWD"/pipeline "$$PWD"/tasks "$$PWD"/data_schema "$$PWD"/cluster_configs build/typed/tvcox/
 
 $(VENV)/.installed: pyproject.toml setup.py
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tvcox needs Python 3.11 or later: make PYTHON=python3.11")'

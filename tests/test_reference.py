@@ -9,6 +9,7 @@ from support import REFERENCE, summary, table
 
 from tvcox import load
 
+pytestmark = pytest.mark.kernels
 CASES = sorted(path.parent.name for path in REFERENCE.glob("*/expected.json"))
 
 

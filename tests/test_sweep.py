@@ -26,6 +26,7 @@ from tvcox.tasks.basis import CONSTANT, Basis
 from tvcox.tasks.kernels.exponential import exponentiate
 from tvcox.tasks.kernels.products import add_grams
 
+pytestmark = pytest.mark.kernels
 BREAKS = [0.0, 0.3, 0.9, 4.0]
 
 
