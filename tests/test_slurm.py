@@ -1,22 +1,25 @@
 """A real SLURM on loopback. Run as root with: pytest -m slurm"""
 
 import getpass
+import json
 import os
 import signal
 import socket
 import subprocess
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
 import psutil
 import pytest
-from support import FLAGS, assert_same_fit, simulated, start, wait_for
+from support import FLAGS, assert_same_fit, fit, simulated, start, wait_for
 
 from tvcox import load
+from tvcox.pipeline.execution.batch_systems import Slurm
 
 pytestmark = pytest.mark.slurm
 FIT = ["fit", "data.csv", *FLAGS, "--basis", 5]
-SLOW = [*FIT, "--solver", "mmsa-stepwise", "--eta", 1]
+SLOW = [*FIT, "--solver", "mmsa-stepwise", "--eta", 1, "--nu", 0.15]
 CLUSTER = """
 jobqueue:
   slurm: {{cores: 1, memory: 1GiB, interface: lo, walltime: "00:10:00", worker-extra-args: {extra}}}
@@ -117,10 +120,12 @@ def test_submit_runs_the_driver_and_its_workers(cli, data):
 
 
 def test_expired_workers_are_replaced(cli, data):
-    Path("cluster.yaml").write_text(CLUSTER.format(extra=["--lifetime", "6s"], jobs=1))
+    Path("cluster.yaml").write_text(CLUSTER.format(extra=["--lifetime", "8s"], jobs=1))
     cli(*SLOW, "--out", "here", "--workers", 0)
     cli(*SLOW, "--out", "there", "--cluster", "cluster.yaml")
     assert len(list(Path("there/logs").glob("*.err"))) > 1
+    log = Path("there/logs/run-0001.log").read_text()
+    assert "(job1) was submitted as a replacement" in log.split(" left.")[0]
     assert_same_fit(load("here"), load("there"), 1e-9)
 
 
@@ -152,5 +157,56 @@ def test_ctrl_c_cancels_running_and_queued_jobs_and_http_is_on_loopback(data):
 def test_jobs_that_fail_at_once_are_reported_without_waiting(cli, data):
     Path("cluster.yaml").write_text(CLUSTER.format(extra=["--no-such-option"], jobs=1))
     error = cli(*FIT, "--out", "s", "--cluster", "cluster.yaml", code=1).err
-    assert "ended before its workers connected" in error
+    assert "4 jobs in a row ended before its workers connected" in error
     assert "no-such-option" in next(Path("s/logs").glob("*.err")).read_text()
+
+
+def test_the_states_of_real_jobs_are_read(data):
+    slurm, logs = Slurm(), Path("logs").absolute()
+    held, brief = (slurm.submit(f"#!/bin/sh\n{line}\n", logs) for line in ("#SBATCH -H", "exit 1"))
+    wait_for(lambda: slurm.states([brief])[brief].ended)
+    assert slurm.states([held, brief])[held] == ("PENDING JobHeldUser", False)
+    slurm.cancel([held])
+    never_was = held._replace(number="999999")
+    assert slurm.states([held])[held].ended
+    assert slurm.states([never_was])[never_was].ended
+
+
+def test_submit_learns_that_workers_would_be_refused(cli, data):
+    Path("cluster.yaml").write_text(
+        "jobqueue: {slurm: {cores: 1, memory: 1GiB, queue: absent}}\ntvcox: {driver: {queue: test}}"
+    )
+    error = cli("submit", "--cluster", "cluster.yaml", "--", *FIT, "--out", "s", code=2).err
+    assert "partition" in error
+    assert queue_is_empty()
+
+
+def test_a_requeued_driver_goes_on(cli, data):
+    cli(*SLOW, "--out", "here", "--workers", 0)
+    submitted = cli("submit", "--cluster", "cluster.yaml", "--", *SLOW, "--out", "there").out
+    driver = submitted.split()[2].rstrip(".")
+    wait_for(Path("there/pending/checkpoint.npz").exists)
+    ask("scontrol", "requeue", driver)
+    wait_for(lambda: ask("squeue", "-h", "-j", driver, "-o", "%T") == "PENDING")
+    ask("scontrol", "update", f"JobId={driver}", "StartTime=now")  # SLURM would wait two minutes.
+    wait_for(queue_is_empty)
+    assert "Resuming run 1" in Path("there/logs/run-0001.log").read_text()
+    assert next(Path("tvcox-logs").glob("*.err")).read_text().count("Starting workers") == 2
+    assert_same_fit(load("here"), load("there"), 1e-9)
+
+
+def test_a_job_sees_what_it_was_granted(data):
+    code = "from tvcox.pipeline.execution.grants import *; print([usable_cores(), usable_memory()])"
+    script = f"#!/bin/sh\n#SBATCH -n 1 --mem-per-cpu=700M\n{sys.executable} -c '{code}' > ../seen\n"
+    Slurm().submit(script, Path("logs").absolute())
+    wait_for(queue_is_empty)
+    assert json.loads(Path("seen").read_text()) == [1, 700 * 2**20]
+
+
+def test_score_and_the_estimator_work_through_a_wrapped_python(cli, data):
+    """`env` stands for a container command."""
+    wrapped = f"python: env -u TMPDIR {sys.executable}, interface"
+    Path("cluster.yaml").write_text(CLUSTER.format(extra=[], jobs=1).replace("interface", wrapped))
+    here, there = fit("data.csv", out="s"), fit("data.csv", cluster="cluster.yaml")
+    assert_same_fit(here, there, 1e-9)
+    assert f"{here.loglik_:.4f}" in cli("score", "s", "data.csv", "--cluster", "cluster.yaml").out
