@@ -65,7 +65,7 @@ def in_every_format(frame, folder):
     yield "float32", narrow(frame)
     yield "objects", frame.astype(object)
     yield "polars", pl.from_pandas(narrow(frame))
-    yield "duckdb", duckdb.connect().from_df(frame)
+    yield "duckdb", duckdb.from_df(frame)
 
 
 def random_table(random, rows=120):
