@@ -151,7 +151,7 @@ class Fitting:
             covariance=covariance,
             runaway=runaway,
             meat=self._meat(objective, plain.theta),
-            shortfall=support.shortfall(objective, covariance, runaway),
+            shortfall=support.shortfall(objective, plain.theta, covariance, runaway),
             scores=self.scores,
             notices=self.notices,
         )

@@ -324,3 +324,23 @@ def test_a_refresh_reports_the_findings_that_changed(cli):
     assert set(changed) == set(before) ^ {"x2"}
     assert "of constancy changed verdict" in printed
     assert "constancy for x2 changed verdict" in Path("s/results/report.html").read_text("utf-8")
+
+
+def test_a_wild_tail_does_not_drive_the_average():
+    frame = pd.read_csv(REFERENCE / "veteran" / "data.csv").assign(fit=lambda f: f.karno > 50)
+    roles = {"time": "time", "event": "status", "covariates": ["fit"]}
+    specified = TimeVaryingCox(basis=4, **roles).fit(frame).summary().iloc[0]
+    assert np.isnan(specified.average_hr)
+    assert specified.early_hr < specified.late_hr < 1
+    table = frame.assign(time=np.ceil(frame.time / 60), count=100)
+    default = TimeVaryingCox(weights="count", **roles).fit(table).summary().iloc[0]
+    assert default.average_hr == pytest.approx(default.cox_hr, rel=0.2)
+
+
+def test_the_default_selects_if_a_curve_is_unsupported_between_yearly_events():
+    frame = simulated(2500, 1, 1).assign(flag=lambda f: f.index % 4 == 0)
+    frame["time"] = np.ceil(np.log1p(-0.99 * frame.time.rank(pct=True)) / np.log(0.7))
+    plain = default_fit(frame, smooth="none").summary_
+    early, late = plain["early_and_late_times"]
+    assert any(early < start < late for start, _ in plain["unsupported"]["flag"])
+    assert default_fit(frame).summary_["smooth"] == "select"

@@ -7,6 +7,7 @@ import numpy as np
 from ..objective import Objective
 from ..selection.prior import AVERAGE_SD
 from .curves import UNSUPPORTED_SE, Z_95, Curves, hazard_ratio, standard_errors
+from .support import is_pulled_by_tail
 from .variance import Covariance
 
 Method = Literal["maximum", "early", "select"]
@@ -37,6 +38,9 @@ def effect_sizes(
     log_ratios, size = curves.theta @ B.T, data.contrasts.size[:, None]
     errors = standard_errors(B, objective.blocks.spread(model.matrix)) * size
     estimable = is_estimable(log_ratios * data.scale[:, None] * size, errors, method)
+    if method == "maximum":
+        theta = (curves.theta * data.scale[:, None])[objective.blocks.free]
+        estimable[:, 0] &= ~is_pulled_by_tail(objective, theta, model)
     log_ratios = np.where(estimable, log_ratios, np.nan)
     average, margin = log_ratios[:, 0], Z_95 * curves.averages(objective.event_basis)[1]
     change = np.where(objective.blocks.varies, np.ptp(log_ratios[:, 1:], axis=1), 0.0)

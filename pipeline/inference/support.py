@@ -14,6 +14,7 @@ Stretches = dict[str, list[list[float]]]
 EVENTS_PER_COEFFICIENT = 20
 """With fewer, free curves predict worse than constant ones; docs/statistics.md measures it."""
 _EVENTS_PER_COX_COEFFICIENT = 5  # The plain Cox model has no thin tails, and needs fewer.
+_NOTABLE_PULL = 0.1  # On a log hazard ratio, over a telling difference.
 _WELL_DETERMINED_SE = 0.2
 
 
@@ -54,7 +55,17 @@ def uninformed_stretches(objective: Objective, information: np.ndarray) -> Stret
     return _by_term(objective, times, in_events < UNSUPPORTED_SE**-2)
 
 
-def shortfall(objective: Objective, model: Covariance, runaway: np.ndarray) -> str | None:
+def is_pulled_by_tail(objective: Objective, theta: np.ndarray, model: Covariance) -> np.ndarray:
+    """(P,): whether the few events in unsupported stretches move a curve's average much."""
+    curves = theta[objective.blocks.place] @ objective.event_basis.T
+    supported = _errors(objective, model, objective.event_quantiles) <= UNSUPPORTED_SE
+    without = (curves * supported).sum(axis=1) / np.maximum(supported.sum(axis=1), 1)
+    return np.abs(curves.mean(axis=1) - without) * objective.contrasts.free_size > _NOTABLE_PULL
+
+
+def shortfall(
+    objective: Objective, theta: np.ndarray, model: Covariance, runaway: np.ndarray
+) -> str | None:
     """Why the data do not support the unpenalised fit, as a clause, or None if they do."""
     blocks = objective.blocks
     events = objective.data.event_weights.sum() / blocks.size
@@ -64,8 +75,12 @@ def shortfall(objective: Objective, model: Covariance, runaway: np.ndarray) -> s
         return f"it has {shown:.1f} events for each coefficient, where about {needed} are needed"
     if runaway.any():
         return "its maximum does not exist"
-    if _errors(objective, model, objective.central_times).max() > UNSUPPORTED_SE:
+    times, (early, late) = _times(objective), objective.central_times[[0, -1]]
+    central = np.append(objective.central_times, times[(early < times) & (times < late)])
+    if _errors(objective, model, central).max() > UNSUPPORTED_SE:
         return "some effect has almost no events for part of the main follow-up"
+    if is_pulled_by_tail(objective, theta, model).any():
+        return "some effect runs wild where its events are few"
     return None
 
 
