@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .context import Context, Part, open_partition, working_on
+from .likelihood import Totals
+from .risk_sets import prepare
 
 
 @dataclass(frozen=True)
@@ -36,3 +38,29 @@ def subject_rows(
                 )
             )
     return found
+
+
+@dataclass(frozen=True)
+class ClusterRequest:
+    keys: np.ndarray
+    """Sorted. Every other id counts under one further place, after these."""
+    n_terms: int
+
+
+def cluster_moments(parts: Sequence[Part], context: Context, request: ClusterRequest) -> Totals:
+    """Over each cluster's events: their number, (places,), and sums of x and x**2, (places, P)."""
+    keys, shape = request.keys, (len(request.keys) + 1, request.n_terms)
+    sums = {"events": np.zeros(shape[0]), "sum": np.zeros(shape), "squares": np.zeros(shape)}
+    for part in parts:
+        with working_on(part):
+            sets = prepare(part, context)
+            for lo, hi in sets.tiles:
+                failing = np.flatnonzero(sets.rows.event_weight[lo:hi])
+                subjects = sets.stored["subject"][sets.stored_row[lo + failing]]
+                place = np.where(
+                    np.isin(subjects, keys), np.searchsorted(keys, subjects), len(keys)
+                )
+                X = sets.covariates(lo, hi)[failing]
+                for name, values in (("events", 1.0), ("sum", X), ("squares", np.square(X))):
+                    np.add.at(sums[name], place, values)
+    return Totals(sums)

@@ -123,3 +123,19 @@ def test_start_stop_rows_without_their_start_get_a_warning_and_clusters_none():
     (warning,) = overlap_warnings(start_stop())
     assert "for 300 ids" in warning
     assert not overlap_warnings(simulated(600, 3, 1).assign(id=np.arange(600) // 2))
+
+
+@pytest.mark.parametrize(
+    ("make", "is_flagged"),
+    [
+        (lambda site: site == 0, True),
+        (lambda site: 2.0 - (site < 3), True),
+        (lambda site: np.where(site == 0, "a", np.where(site % 2, "b", "c")), True),
+        (lambda site: site < 25, False),
+    ],
+)
+def test_a_level_that_lies_in_a_few_clusters_is_flagged(make, is_flagged):
+    frame = simulated(4000, 1, 1).assign(site=lambda f: f.index % 100)
+    model = fit(frame.assign(exposure=make(frame.site)), basis=1, id="site")
+    assert model.summary_["calibrated"] != is_flagged
+    assert any("intervals and tests of 'exposure':" in w for w in model.warnings_) == is_flagged

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...data_schema.errors import listed
+from ...data_schema.errors import counted, listed
 from ..fitting import Fit
 from .data_caveats import weights_are_in_doubt
 from .subjects import Subjects
@@ -14,6 +14,7 @@ from .support import effective_events
 _CLUSTERS_PER_COEFFICIENT = 30
 _EVENTS_PER_COEFFICIENT = 20
 _FEW_CLUSTERS = 30  # With fewer, the score test and the intervals are in doubt too.
+_FEW_CLUSTERS_IN_A_LEVEL = 8
 
 
 @dataclass(frozen=True)
@@ -47,22 +48,31 @@ def doubts(fit: Fit, subjects: Subjects | None) -> list[Doubt]:
     return found + (_of_the_sandwich(fit, subjects) if spec.is_robust else [])
 
 
+def columns_in_few_clusters(subjects: Subjects | None) -> list[str]:
+    """Such as one hospital against the rest. If all clusters together are few, that says it."""
+    if subjects is None or subjects.effective < _FEW_CLUSTERS:
+        return []
+    counts = subjects.effective_by_column
+    return [column for column, count in counts.items() if count < _FEW_CLUSTERS_IN_A_LEVEL]
+
+
 def _of_the_sandwich(fit: Fit, subjects: Subjects | None) -> list[Doubt]:
-    objective = fit.objective
+    objective, found = fit.objective, []
     sizes, coding = objective.blocks.sizes, objective.data.manifest.coding
-    needed = _CLUSTERS_PER_COEFFICIENT * max(
-        sizes[places].sum() for places in coding.places.values()
-    )
-    if subjects and subjects.effective < needed:
-        are_few = subjects.effective < _FEW_CLUSTERS
-        reason = (
-            f"the events fall in about {subjects.effective:,.0f} clusters (values of "
-            f"{fit.spec.id!r}), where the robust variance needs "
-            f"{_FEW_CLUSTERS if are_few else needed:,}"
-        )
-        return [Doubt(reason, of_leading_test=are_few)]
+    if confined := columns_in_few_clusters(subjects):
+        reason = f"the events that tell about {listed(confined)} fall in a handful of clusters"
+        found.append(Doubt(reason, of_leading_test=True, has_own_warning=True))
+    widest = max(sizes[places].sum() for places in coding.places.values())
     thin = np.flatnonzero(effective_events(objective, fit.plain) < _EVENTS_PER_COEFFICIENT * sizes)
-    if len(thin) and not fit.shortfall:
+    if subjects and subjects.effective < _CLUSTERS_PER_COEFFICIENT * widest:
+        are_few = subjects.effective < _FEW_CLUSTERS
+        needed = _FEW_CLUSTERS if are_few else _CLUSTERS_PER_COEFFICIENT * widest
+        reason = (
+            f"the events fall in about {counted(int(subjects.effective + 0.5), 'cluster')} "
+            f"(values of {fit.spec.id!r}), where the robust variance needs {needed:,}"
+        )
+        found.append(Doubt(reason, of_leading_test=are_few))
+    elif len(thin) and not fit.shortfall:
         names = listed(coding.terms[p].name for p in thin)
-        return [Doubt(f"the robust variance has too few events to go on for {names}")]
-    return []
+        found.append(Doubt(f"the robust variance has too few events to go on for {names}"))
+    return found

@@ -5,9 +5,10 @@ import pandas as pd
 
 from ...data_schema.errors import listed
 from ..fitting import Fit
-from .calibration import Doubt
+from .calibration import Doubt, columns_in_few_clusters
 from .diagnostics import PlainCox
 from .sizes import ABSURD_RATIO
+from .subjects import Subjects
 from .support import Stretches
 
 NOT_CONVERGED = "The fit did not converge"
@@ -135,14 +136,23 @@ def _unshown_ratios(fit: Fit, effects: pd.DataFrame) -> list[str]:
     return found
 
 
-def of_the_tests(fit: Fit, doubts: list[Doubt], tests: pd.DataFrame) -> list[str]:
+def of_the_tests(
+    fit: Fit, doubts: list[Doubt], subjects: Subjects | None, tests: pd.DataFrame
+) -> list[str]:
     found = []
+    if confined := columns_in_few_clusters(subjects):
+        found.append(
+            f"Do not trust the intervals and tests of {listed(confined)}: the events of some level "
+            f"fall in a handful of clusters (values of {fit.spec.id!r}), and the robust variance is "
+            "then far too small. Merge such levels, or judge them in a fit without --id."
+        )
     unsaid = [doubt for doubt in doubts if not doubt.has_own_warning]
     if reasons := "; ".join(doubt.reason for doubt in unsaid if doubt.of_leading_test):
         found.append(f"No test or interval of this fit is calibrated: {reasons}.")
     elif reasons := "; ".join(doubt.reason for doubt in unsaid):
-        has_score_test = fit.selection is not None and fit.objective.blocks.varies.any()
-        instead = " Use the score test of constancy." if has_score_test else ""
+        is_sound = not any(doubt.of_leading_test for doubt in doubts)
+        can_vary = fit.objective.blocks.varies.any()
+        instead = " Use the score test of constancy." if is_sound and can_vary else ""
         found.append(f"The Wald tests in tests.csv are not calibrated: {reasons}.{instead}")
     if fit.smooth == "select":
         return found
