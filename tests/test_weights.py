@@ -119,10 +119,11 @@ def test_overlapping_rows_of_one_id_are_counted(monkeypatch):
     assert "for 17 ids in 'id'" in warning
 
 
-def test_start_stop_rows_without_their_start_get_a_warning_and_clusters_none():
+def test_start_stop_rows_without_their_start_get_a_warning_and_large_clusters_none():
     (warning,) = overlap_warnings(start_stop())
     assert "for 300 ids" in warning
-    assert not overlap_warnings(simulated(600, 3, 1).assign(id=np.arange(600) // 2))
+    assert overlap_warnings(start_stop().assign(event=1))  # Recurrent events.
+    assert not overlap_warnings(simulated(600, 3, 1).assign(id=np.arange(600) % 40))
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def assemble(fit: Fit, scratch: Path) -> Results:
             *caveats.of_the_curves(fit, unsupported, effects, found.centers["baseline"]),
             *caveats.of_the_tests(fit, doubts, subjects, tests),
             *data_caveats.doubtful_weights(spec, data),
-            *data_caveats.overlapping_rows(spec, subjects),
+            *data_caveats.overlapping_rows(spec, subjects, data.manifest.n_rows),
             *data_caveats.heavy_ties(spec, data, z_values),
             *data.manifest.notices,
         ],

@@ -10,7 +10,7 @@ from .subjects import Subjects
 # Breslow's method shrinks a log hazard ratio by about half the share of the risk set that is tied.
 _NOTABLE_BIAS = 0.025
 _NOTABLE_BIAS_IN_SE = 0.5
-_START_STOP_IDS = 10  # So many ids with no early event among them are no coincidence.
+_ROWS_OF_A_PATIENT = 10  # On average. Ids with more, and with events on early rows, are clusters.
 
 
 def heavy_ties(spec: Spec, data: Dataset, z_values: np.ndarray) -> list[str]:
@@ -40,8 +40,8 @@ def doubtful_weights(spec: Spec, data: Dataset) -> list[str]:
     ]
 
 
-def overlapping_rows(spec: Spec, subjects: Subjects | None) -> list[str]:
-    """Without --entry all rows start at zero, so only rows that look like start-stop ones count."""
+def overlapping_rows(spec: Spec, subjects: Subjects | None, n_rows: int) -> list[str]:
+    """Without --entry all rows start at zero, so ids that are plainly clusters are passed over."""
     if subjects is None or not subjects.overlapping:
         return []
     which = f"Rows overlap in time for {counted(subjects.overlapping, 'id')} in {spec.id!r}"
@@ -51,9 +51,9 @@ def overlapping_rows(spec: Spec, subjects: Subjects | None) -> list[str]:
             "cluster, such as a family. If an id is one patient, start each row where the one "
             "before it ends."
         ]
-    if subjects.failing_early or subjects.repeated < _START_STOP_IDS:
+    if subjects.failing_early and n_rows > _ROWS_OF_A_PATIENT * subjects.count:
         return []
     return [
-        f"{which}, because every row starts at time 0. Only an id's last row ever has an event, "
-        "as in start-stop data; if it is that, name the start column with --entry."
+        f"{which}, because every row starts at time 0. That is right for a cluster, such as a "
+        "family or a pair of eyes. For start-stop rows, name the start column with --entry."
     ]

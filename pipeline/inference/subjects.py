@@ -20,8 +20,6 @@ class Subjects:
     """The number of ids with equally many events that would be as informative as these."""
     effective_by_column: dict[str, float]
     """The same for each column's spread, in its poorest level. Ids with one event are no limit."""
-    repeated: int
-    """Ids with several rows."""
     overlapping: int
     """Ids with two rows that are at risk at once."""
     failing_early: int
@@ -45,7 +43,6 @@ def survey_subjects(data: Dataset) -> Subjects:
         count=totals["ids"],
         effective=data.manifest.n_events**2 / totals["squared events"],
         effective_by_column=_by_column(data, np.sort(largest[0])) if largest.size else {},
-        repeated=totals["repeated"],
         overlapping=totals["overlapping"],
         failing_early=totals["failing early"],
     )
@@ -62,7 +59,6 @@ def _overlaps(
     earlier, later = rows[:-1][same], rows[1:][same]
     overlaps = entry[later] * (1 + TIME_TOLERANCE) < time[earlier]
     return {
-        "repeated": int(is_repeated.sum()),
         "overlapping": len(np.unique(subject[later[overlaps]])),
         "failing early": len(np.unique(subject[earlier[event[earlier] > 0]])),
     }
