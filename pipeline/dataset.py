@@ -48,6 +48,8 @@ class Dataset:
     has_fractional_weights: bool
     tied_share: float
     """For the average event, the share of its risk set that fails at the same time."""
+    weighted_tied_share: float
+    """The same, if weights count patients."""
     weight_unit: float = 1.0
     """What `event_weights` and the objective have been divided by."""
 
@@ -116,7 +118,8 @@ def survey_dataset(
         correlation=within / np.sqrt(np.outer(squares, squares)) if collinearity else None,
         gap=_gaps(np.concatenate([fact["two_values"] for fact in informative])),
         has_fractional_weights=any(fact.get("fractional", False) for fact in facts),
-        tied_share=float(totals.sums["tied"]) / len(times),
+        tied_share=float(totals.sums["tied"][0] / len(times)),
+        weighted_tied_share=float(totals.sums["tied"][1] / weights.sum()),
     )
 
 

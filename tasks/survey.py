@@ -25,7 +25,7 @@ def survey(parts: Sequence[Part], context: Context, request: SurveyRequest) -> T
     """Event times, and weighted within-center sums of squares over rows that are ever at risk."""
     P = request.n_terms
     totals = Totals({"weight": np.zeros(()), "within": np.zeros((P, P) if request.products else P)})
-    totals.sums["tied"] = np.zeros(())
+    totals.sums["tied"] = np.zeros(2)
     for part in parts:
         with working_on(part):
             sets = prepare(part, context)
@@ -48,11 +48,18 @@ def _event_facts(sets: RiskSets) -> dict[str, np.ndarray]:
     return found
 
 
-def _tied_shares(sets: RiskSets) -> float:
-    """Sums, over events, the share of the rows at risk that fail at the same time as it."""
-    edges = len(sets.times) + 1
-    changes = np.bincount(sets.rows.first, None, edges) - np.bincount(sets.rows.last, None, edges)
-    return float((sets.count * (sets.count - 1) / np.cumsum(changes)[:-1]).sum())
+def _tied_shares(sets: RiskSets) -> np.ndarray:
+    """Sums, over events, the share of those at risk who fail at the same time as it.
+
+    Twice: counting rows, and counting a row as many patients as its weight.
+    """
+    edges, rows, sums = len(sets.times) + 1, sets.rows, []
+    weights = sets.stored["weight"][sets.stored_row] if "weight" in sets.stored else None
+    for weight, failing in ((None, sets.count), (weights, sets.weight)):
+        changes = np.bincount(rows.first, weight, edges) - np.bincount(rows.last, weight, edges)
+        at_risk = np.maximum(np.cumsum(changes)[:-1], failing)
+        sums.append((failing * np.maximum(failing - 1, 0) / at_risk).sum())
+    return np.array(sums)
 
 
 def _two_values(sets: RiskSets) -> np.ndarray:

@@ -153,3 +153,13 @@ def test_ties_that_bias_breslow_get_a_warning():
     assert "efron" in warnings_of(2)[0]
     assert not warnings_of(2, ties="efron")
     assert not warnings_of(365)
+
+
+def test_ties_are_counted_in_patients_when_weights_are_counts():
+    frame = simulated(3000, 1, 1).assign(time=lambda f: np.ceil(f.time * 4), x1=lambda f: f.x1 > 0)
+    counts = frame.value_counts().reset_index()
+    (of_rows,) = fit(frame, basis=1).warnings_
+    for ties in ("breslow", "efron"):
+        (of_counts,) = fit(counts, basis=1, weights="count", ties=ties).warnings_
+        assert of_counts.startswith(of_rows.split(". ")[0])
+        assert "a row for each patient" in of_counts

@@ -22,7 +22,7 @@ from ..selection.search import prior_in_meat
 from ..solvers.problem import Evaluation
 from ..solvers.state import TRACE_COLUMNS
 from . import calibration, caveats, data_caveats, diagnostics, support
-from .curves import hazard_ratio
+from .curves import Z_95, hazard_ratio
 from .diagnostics import PlainCox
 from .influence import center_table
 from .sizes import Method, effect_sizes
@@ -79,7 +79,8 @@ def assemble(fit: Fit, scratch: Path) -> Results:
     results.tables["constancy"] = _constancy(fit, results)
     subjects = survey_subjects(data) if spec.id else None
     doubts = calibration.doubts(fit, subjects)
-    z_values = np.divide(*results.curves.averages(objective.event_basis))
+    lower, upper = np.log(effects[["average_lower", "average_upper"]].to_numpy().T)
+    z_values = Z_95 * (upper + lower) / np.maximum(upper - lower, 1e-300)
     summary |= {
         "varying": results.varying_columns(),
         "calibrated": not doubts,

@@ -14,15 +14,26 @@ _ROWS_OF_A_PATIENT = 10  # On average. Ids with more, and with events on early r
 
 
 def heavy_ties(spec: Spec, data: Dataset, z_values: np.ndarray) -> list[str]:
-    """`z_values` are the average effects, in standard errors."""
-    bias = data.tied_share / 2
-    notable = bias > _NOTABLE_BIAS or bias * np.abs(z_values).max() > _NOTABLE_BIAS_IN_SE
-    if spec.ties == "efron" or not notable:
+    """`z_values` are the average effects in standard errors, or NaN."""
+
+    def is_notable(share: float) -> bool:
+        return (
+            share / 2 > _NOTABLE_BIAS or (share / 2 * np.abs(z_values) > _NOTABLE_BIAS_IN_SE).any()
+        )
+
+    are_counts = not (spec.has_sampling_weights or data.has_fractional_weights)
+    share = data.weighted_tied_share if are_counts else data.tied_share
+    # Efron's method, here as in R, tells tied rows apart, but not the patients within one row.
+    within_rows = is_notable(max(share - data.tied_share, 0.0))
+    if not (within_rows or (spec.ties == "breslow" and is_notable(share))):
         return []
+    remedy = "Use --ties efron"
+    if within_rows:
+        remedy += ", with a row for each patient: it cannot mend the ties within a weighted row"
     return [
-        f"Event times are heavily tied: the average event shares its time with "
-        f"{data.tied_share:.1%} of those at risk. Breslow's method then pulls hazard ratios toward "
-        "1, unevenly over time, so a constant effect can seem to vary. Use --ties efron."
+        f"Event times are heavily tied: the average event shares its time with {share:.1%} of those "
+        "at risk. That pulls hazard ratios toward 1, unevenly over time, so a constant effect can "
+        f"seem to vary. {remedy}."
     ]
 
 
