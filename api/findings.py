@@ -8,9 +8,29 @@ import numpy as np
 import pandas as pd
 
 from tvcox.data_schema.errors import counted
+from tvcox.pipeline.inference.sizes import ABSURD_RATIO
 from tvcox.pipeline.results import Results
 
 NOT_ESTIMABLE = "not estimable"
+
+
+def effects(results: Results) -> pd.DataFrame:
+    """effects.csv, with the step of a ratio that is not per unit in its label."""
+    table = results.tables["effects"].copy()
+    if "per" not in table:  # Stored by 0.1, which kept the ratios of curves that had run away.
+        table["per"] = 1.0
+        ratios = table.filter(regex="_hr$|^hr_|^average_")
+        is_absurd = np.abs(np.log(ratios.astype(float))).gt(np.log(ABSURD_RATIO))
+        is_absurd.loc[~table["term"].isin(list(results.summary["unsupported"]))] = False
+        averages = ["average_hr", "average_lower", "average_upper"]
+        is_absurd[averages] = is_absurd[averages].to_numpy().any(axis=1, keepdims=True).repeat(3, 1)
+        table[ratios.columns] = ratios.mask(is_absurd)
+    table["label"] += table["per"].map(step_text)
+    return table
+
+
+def step_text(per: float) -> str:
+    return "" if per == 1 else f", per {per:g}"
 
 
 def term_table(results: Results) -> pd.DataFrame:
@@ -18,7 +38,7 @@ def term_table(results: Results) -> pd.DataFrame:
 
     `p_varies` is the leading test of the term's whole column. The other p-values are Wald tests.
     """
-    table = results.tables["effects"].set_index("term")
+    table = effects(results).set_index("term")
     constant, zero = (results.main_tests(test).set_index("term") for test in ("constant", "zero"))
     tests, leading = results.tables["tests"], results.constancy.set_index("column")
     paper = tests[(tests["test"] == "constant") & (tests["variance"] == "V")].set_index("term")
@@ -31,6 +51,7 @@ def term_table(results: Results) -> pd.DataFrame:
         "p_zero": zero["p_value"],
         "p_varies": table["column"].map(leading["p_value"]).astype(float),
         "p_varies_holm": table["column"].map(leading["p_holm"]).astype(float),
+        "per": table["per"].astype(float),
     }
     return table[columns].assign(**{name: p.reindex(table.index) for name, p in added.items()})
 
@@ -69,7 +90,7 @@ def column_findings(results: Results, table: pd.DataFrame) -> list[ColumnFinding
     return [
         ColumnFinding(
             name=name,
-            label=covariates[name].label,
+            label=covariates[name].label + step_text(terms[0]["per"]),
             reference=next(iter(covariates[name].levels or ()), None),
             p_value=terms[0]["p_varies"],
             p_holm=terms[0]["p_varies_holm"],

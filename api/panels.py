@@ -10,6 +10,7 @@ from tvcox.pipeline.inference.diagnostics import EVERYONE
 from tvcox.pipeline.knots import grid
 from tvcox.pipeline.results import Results
 
+from . import findings
 from .findings import count_text
 
 
@@ -69,7 +70,9 @@ def panels_of(results: Results) -> dict[str, Panel]:
     risk_times = risk["time"].unique()
     counts = risk["at_risk"].to_numpy().reshape(-1, len(risk_times))
     exposed = dict(zip(risk["term"].iloc[:: len(risk_times)], counts, strict=True))
-    effects = results.tables["effects"]
+    effects = findings.effects(results)
+    per = effects["per"].to_numpy()
+    estimates, errors = estimates * per[:, None], errors * per[:, None]
     cox = (
         np.log(effects["cox_hr"].to_numpy())
         if "cox_hr" in effects
@@ -77,7 +80,7 @@ def panels_of(results: Results) -> dict[str, Panel]:
     )
     return {
         term.name: Panel(
-            term.name, _full_label(results, term), times, estimates[p], Z_95 * errors[p],
+            term.name, _full_label(results, term) + findings.step_text(per[p]), times, estimates[p], Z_95 * errors[p],
             curves.critical_values[p] * errors[p], None if np.isnan(cox[p]) else float(cox[p]),
             curves.unsupported.get(term.name, []), risk_times,
             *_groups_at_risk(results, term, exposed),

@@ -344,3 +344,23 @@ def test_the_default_selects_if_a_curve_is_unsupported_between_yearly_events():
     early, late = plain["early_and_late_times"]
     assert any(early < start < late for start, _ in plain["unsupported"]["flag"])
     assert default_fit(frame).summary_["smooth"] == "select"
+
+
+def test_a_column_on_a_tiny_scale_has_its_ratios_for_a_smaller_step(cli):
+    frame = simulated(600, 2, 2)
+    frame.assign(x1=frame.x1 / 1000).to_csv("d.csv", index=False)
+    printed = cli("fit", "d.csv", *FLAGS, "--out", "s").out
+    assert "x1, per 0.001" in printed
+    assert "x1, per 0.001" in Path("s/results/report.html").read_text("utf-8")
+    found = load("s").summary()
+    assert list(found.per) == [0.001, 1]
+    pd.testing.assert_frame_equal(found[RATIOS], default_fit(frame).summary()[RATIOS], rtol=1e-6)
+
+
+def test_results_from_the_first_release_show_no_absurd_ratio():
+    model = fit(short_follow_up(), basis=10, tol=None)
+    tables = model._fitted[1].tables
+    tables["effects"] = tables["effects"].drop(columns="per").fillna(1e35)
+    recent = model.summary().loc["recent"]
+    assert recent[["average_hr", "late_hr", "hr_change"]].isna().all()
+    assert 0.5 < recent.early_hr < 2

@@ -25,7 +25,7 @@ from . import calibration, caveats, data_caveats, diagnostics, support
 from .curves import Z_95, hazard_ratio
 from .diagnostics import PlainCox
 from .influence import center_table
-from .sizes import Method, effect_sizes
+from .sizes import Method, log_sizes, readable_units
 from .subjects import survey_subjects
 from .variance import Covariance, invert, meat_at, model_covariance, sandwich
 from .wald import wald_tests
@@ -210,15 +210,17 @@ def _effects(fit: Fit, results: Results, shown: Shown, cox: PlainCox | None) -> 
     method: Method = "maximum" if fit.spec.stop == "score" else "early"
     if fit.smooth == "select":
         method = "select"
+    logs = log_sizes(objective, results.curves, shown.model, method)
+    if cox is not None:
+        logs["cox_hr"] = np.where(cox.estimable & cox.converged, cox.theta, np.nan)
+    per = readable_units(objective, logs)
     columns = {
         "term": [term.name for term in terms],
         "label": [term.label for term in terms],
         "column": [term.column for term in terms],
         "varies": fit.objective.blocks.varies,
-        **effect_sizes(objective, results.curves, shown.model, method),
+        **{name: hazard_ratio(per * values) for name, values in logs.items()},
     }
-    if cox is not None:
-        columns["cox_hr"] = hazard_ratio(np.where(cox.estimable & cox.converged, cox.theta, np.nan))
     if fit.smoothed and fit.smoothed.strengths is not None:
         columns["strength"] = fit.smoothed.strengths * blocks.varies
     freedom = blocks.sizes.astype(float)
@@ -233,7 +235,7 @@ def _effects(fit: Fit, results: Results, shown: Shown, cox: PlainCox | None) -> 
     }
     if fit.spec.stop != "score" and fit.goal.solver != "newton":
         columns["first_step"] = fit.state.selected_at
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | {"per": per})
 
 
 def _with_sizes(tests: pd.DataFrame, effects: pd.DataFrame) -> pd.DataFrame:

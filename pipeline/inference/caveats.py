@@ -7,17 +7,19 @@ from ...data_schema.errors import listed
 from ..fitting import Fit
 from .calibration import Doubt, columns_in_few_clusters
 from .diagnostics import PlainCox
-from .sizes import ABSURD_RATIO
 from .subjects import Subjects
 from .support import Stretches
 
 NOT_CONVERGED = "The fit did not converge"
 
 
+def _span(start: float, end: float) -> str:
+    return f"at time {start:.4g}" if start == end else f"from time {start:.4g} to {end:.4g}"
+
+
 def _where(names: list[str], unsupported: Stretches) -> str:
     spans = [
-        f"{name!r} from time "
-        + " and ".join(f"{start:.4g} to {end:.4g}" for start, end in unsupported[name][:3])
+        f"{name!r} " + " and ".join(_span(*span) for span in unsupported[name][:3])
         if name in unsupported
         else repr(name)
         for name in names[:12]
@@ -127,11 +129,12 @@ def _unshown_ratios(fit: Fit, effects: pd.DataFrame) -> list[str]:
             f"Some hazard ratios are not estimable for {listed(names)}: too few events support "
             "them. --smooth select gives estimates that borrow from the rest of follow-up."
         )
-    extreme = (np.abs(np.log(ratios)) > np.log(ABSURD_RATIO)).any(axis=1).to_numpy()
-    if names := list(effects["term"][extreme & (data.contrasts.size * data.scale < 0.5)]):
+    if len(scaled := effects[effects["per"] != 1]):
+        units = "; ".join(f"{row.term!r} per {row.per:g}" for row in scaled.head(12).itertuples())
         found.append(
-            f"Hazard ratios are per unit, and one unit of {listed(names)} is far more than its "
-            "values differ by. Multiply such a column by 10 or 100 to get ratios that can be read."
+            "One unit of some columns is far more than their values differ by, so their hazard "
+            f"ratios are for a smaller step: {units}{'; and more' if len(scaled) > 12 else ''}. The "
+            "column 'per' of effects.csv gives it. Curves and coefficients in files are per unit."
         )
     return found
 

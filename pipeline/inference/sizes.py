@@ -6,7 +6,7 @@ import numpy as np
 
 from ..objective import Objective
 from ..selection.prior import AVERAGE_SD
-from .curves import UNSUPPORTED_SE, Z_95, Curves, hazard_ratio, standard_errors
+from .curves import UNSUPPORTED_SE, Z_95, Curves, standard_errors
 from .support import is_pulled_by_tail
 from .variance import Covariance
 
@@ -26,10 +26,10 @@ def is_estimable(log_ratio: np.ndarray, se: np.ndarray, method: Method = "maximu
     return ~is_wild if method == "early" else ~is_wild & (se <= UNSUPPORTED_SE)
 
 
-def effect_sizes(
+def log_sizes(
     objective: Objective, curves: Curves, model: Covariance, method: Method
 ) -> dict[str, np.ndarray]:
-    """Hazard ratios over the central event times; NaN stands for one that is not estimable.
+    """Logarithms of the hazard ratios per unit; NaN stands for one that is not estimable.
 
     They are judged by the model's variance, because a robust one vanishes with the events.
     """
@@ -45,10 +45,18 @@ def effect_sizes(
     average, margin = log_ratios[:, 0], Z_95 * curves.averages(objective.event_basis)[1]
     change = np.where(objective.blocks.varies, np.ptp(log_ratios[:, 1:], axis=1), 0.0)
     return {
-        "average_hr": hazard_ratio(average),
-        "average_lower": hazard_ratio(average - margin),
-        "average_upper": hazard_ratio(average + margin),
-        "early_hr": hazard_ratio(log_ratios[:, 1]),
-        "late_hr": hazard_ratio(log_ratios[:, -1]),
-        "hr_change": hazard_ratio(change),
+        "average_hr": average,
+        "average_lower": average - margin,
+        "average_upper": average + margin,
+        "early_hr": log_ratios[:, 1],
+        "late_hr": log_ratios[:, -1],
+        "hr_change": change,
     }
+
+
+def readable_units(objective: Objective, logs: dict[str, np.ndarray]) -> np.ndarray:
+    """(P,): how many units each term's ratios are given for. That is one, unless a ratio per
+    unit would be absurd only because a unit is far more than the term's values differ by."""
+    difference = objective.contrasts.size * objective.data.scale
+    is_absurd = (np.abs(list(logs.values())) > np.log(ABSURD_RATIO)).any(axis=0)
+    return np.where(is_absurd & (difference < 0.5), 10 ** np.floor(np.log10(difference)), 1.0)
