@@ -364,3 +364,16 @@ def test_results_from_the_first_release_show_no_absurd_ratio():
     recent = model.summary().loc["recent"]
     assert recent[["average_hr", "late_hr", "hr_change"]].isna().all()
     assert 0.5 < recent.early_hr < 2
+
+
+def test_a_finding_from_few_events_is_said_to_be_understated():
+    random, treated = np.random.default_rng(0), np.arange(60) % 2
+    budget, early, late = random.exponential(size=60), 0.25**treated, 4.0**treated
+    time = np.where(budget < 0.7 * early, budget / early, 0.7 + (budget - 0.7 * early) / late)
+    frame = pd.DataFrame({"time": time, "event": 1, "center": 1, "treated": treated})
+    model = default_fit(frame)
+    assert model.summary_["varying"] == ["treated"]
+    assert any("understates the change" in warning for warning in model.warnings_)
+    periods = default_fit(frame, degree=0, basis=2, smooth="none")
+    assert periods.summary().hr_change.item() > 2 * model.summary().hr_change.item()
+    assert not any("understates" in w for w in fit(simulated(3000), smooth="select").warnings_)

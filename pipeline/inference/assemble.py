@@ -90,6 +90,7 @@ def assemble(fit: Fit, scratch: Path) -> Results:
             *caveats.of_the_solver(fit, cox),
             *fit.notices,
             *caveats.of_the_curves(fit, unsupported, effects, found.centers["baseline"]),
+            *caveats.of_the_findings(fit, results.varying_columns(), effects),
             *caveats.of_the_tests(fit, doubts, subjects, tests),
             *data_caveats.doubtful_weights(spec, data),
             *data_caveats.overlapping_rows(spec, subjects, data.manifest.n_rows),

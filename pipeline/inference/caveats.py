@@ -11,6 +11,7 @@ from .subjects import Subjects
 from .support import Stretches
 
 NOT_CONVERGED = "The fit did not converge"
+_NEARLY_FLAT = 1.6  # Effective degrees of freedom: a constant has 1, and a free trend 2.
 
 
 def _span(start: float, end: float) -> str:
@@ -76,6 +77,18 @@ def of_the_curves(
             "because zero lies far from the data. Predictions are not affected."
         )
     return found
+
+
+def of_the_findings(fit: Fit, varying: list[str], effects: pd.DataFrame) -> list[str]:
+    freedom = effects.groupby("column")["edf"].mean()
+    flattened = [column for column in varying if freedom[column] < _NEARLY_FLAT]
+    if fit.smooth != "select" or not flattened:
+        return []
+    return [
+        f"The effect of {listed(flattened)} varies, but too few events show how. Its curve is "
+        "pulled toward a constant, so it understates the change, and its bands may miss it. To "
+        "see the change unshrunk, fit two periods with --degree 0 --basis 2 --smooth none."
+    ]
 
 
 def _thin_data(fit: Fit, unsupported: Stretches) -> list[str]:
