@@ -78,15 +78,23 @@ def panels_of(results: Results) -> dict[str, Panel]:
         if "cox_hr" in effects
         else np.full(len(effects), np.nan)
     )
-    return {
-        term.name: Panel(
-            term.name, _full_label(results, term) + findings.step_text(per[p]), times, estimates[p], Z_95 * errors[p],
-            curves.critical_values[p] * errors[p], None if np.isnan(cox[p]) else float(cox[p]),
-            curves.unsupported.get(term.name, []), risk_times,
-            *_groups_at_risk(results, term, exposed),
+    panels = {}
+    for p, term in enumerate(results.manifest.coding.terms):
+        at_risk, revealing = _groups_at_risk(results, term, exposed)
+        panels[term.name] = Panel(
+            term=term.name,
+            label=_full_label(results, term) + findings.step_text(per[p]),
+            times=times,
+            estimate=estimates[p],
+            pointwise=Z_95 * errors[p],
+            simultaneous=curves.critical_values[p] * errors[p],
+            cox=None if np.isnan(cox[p]) else float(cox[p]),
+            unsupported=curves.unsupported.get(term.name, []),
+            risk_times=risk_times,
+            at_risk=at_risk,
+            revealing=revealing,
         )
-        for p, term in enumerate(results.manifest.coding.terms)
-    }  # fmt: skip
+    return panels
 
 
 def _reference_of(results: Results, column: str) -> str | None:

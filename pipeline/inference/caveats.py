@@ -146,8 +146,8 @@ def _unshown_ratios(fit: Fit, effects: pd.DataFrame) -> list[str]:
         units = "; ".join(f"{row.term!r} per {row.per:g}" for row in scaled.head(12).itertuples())
         found.append(
             "One unit of some columns is far more than their values differ by, so their hazard "
-            f"ratios are for a smaller step: {units}{'; and more' if len(scaled) > 12 else ''}. The "
-            "column 'per' of effects.csv gives it. Curves and coefficients in files are per unit."
+            f"ratios are for a smaller step: {units}{'; and more' if len(scaled) > 12 else ''}. "
+            "effects.csv gives it as 'per'. Curves and coefficients in files are per unit."
         )
     return found
 
@@ -159,8 +159,8 @@ def of_the_tests(
     if confined := columns_in_few_clusters(subjects):
         found.append(
             f"Do not trust the intervals and tests of {listed(confined)}: the events of some level "
-            f"fall in a handful of clusters (values of {fit.spec.id!r}), and the robust variance is "
-            "then far too small. Merge such levels, or judge them in a fit without --id."
+            f"fall in a handful of clusters (values of {fit.spec.id!r}), and the robust variance "
+            "is then far too small. Merge such levels, or judge them in a fit without --id."
         )
     unsaid = [doubt for doubt in doubts if not doubt.has_own_warning]
     if reasons := "; ".join(doubt.reason for doubt in unsaid if doubt.of_leading_test):

@@ -31,9 +31,9 @@ def heavy_ties(spec: Spec, data: Dataset, z_values: np.ndarray) -> list[str]:
     if within_rows:
         remedy += ", with a row for each patient: it cannot mend the ties within a weighted row"
     return [
-        f"Event times are heavily tied: the average event shares its time with {share:.1%} of those "
-        "at risk. That pulls hazard ratios toward 1, unevenly over time, so a constant effect can "
-        f"seem to vary. {remedy}."
+        f"Event times are heavily tied: the average event shares its time with {share:.1%} of "
+        "those at risk. That pulls hazard ratios toward 1, unevenly over time, so a constant "
+        f"effect can seem to vary. {remedy}."
     ]
 
 
