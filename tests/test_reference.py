@@ -71,7 +71,10 @@ def test_dask_workers_match_r(cli):
 
 @pytest.mark.parametrize("case", CASES)
 def test_predictions_match_survfit(cli, case):
-    expected = pd.DataFrame(fitted(cli, case)["predictions"])
+    """survfit counts a weight as that many events. test_weights.py has sampling weights."""
+    arguments = json.loads((REFERENCE / case / "expected.json").read_text())["args"]
+    as_counts = ["--weight-kind", "frequency"] if "--weights" in arguments else []
+    expected = pd.DataFrame(fitted(cli, case, *as_counts)["predictions"])
     new = pd.read_csv(REFERENCE / case / "data.csv").iloc[expected.row.unique() - 1]
     end = pd.read_csv(REFERENCE / case / "data.csv")
     options = summary("s")["options"]
