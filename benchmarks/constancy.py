@@ -85,6 +85,7 @@ NULL_CASES = {
     "1,500 rows, 50 clusters": Cohort(1500, clusters=50),
     "1,500 rows, 500 clusters": Cohort(1500, clusters=500),
 }
+MORE_REPLICATES = {"1,000 rows, sampling weights": 4}  # The case that lies nearest to its limits.
 
 
 def _rejections(cohort: Cohort) -> dict[str, float]:
@@ -110,7 +111,10 @@ def _means(cohort: Cohort, replicates: int) -> dict[str, str]:
 
 
 def size(replicates: int) -> None:
-    rows = ({"Case": name} | _means(cohort, replicates) for name, cohort in NULL_CASES.items())
+    rows = [
+        {"Case": name} | _means(cohort, replicates * MORE_REPLICATES.get(name, 1))
+        for name, cohort in NULL_CASES.items()
+    ]
     show(rows, f"Rejections of a true null at level {LEVEL}, {replicates} replicates")
 
 
