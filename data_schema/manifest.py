@@ -41,6 +41,9 @@ class Manifest(BaseModel):
     source_from_study: str | None = None
     """The same release, relative to the study, for when both have moved."""
     source_checksum: str | None = None
+    named: str | None = None
+    """The release that the study file last named, from which --data may since have led away."""
+    named_from_study: str | None = None
     rows_read: int
     excluded: dict[str, int]
     notices: list[str] = []

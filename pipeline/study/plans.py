@@ -14,6 +14,7 @@ from .refreshing import Refresh
 from .request import Plan, RunRequest
 from .rerunning import Rerun
 from .session import Listener
+from .sources import find_release, is_outdated
 from .store import Study
 
 
@@ -26,16 +27,14 @@ def specify(study: Study, request: RunRequest, listener: Listener) -> None:
     request.spec = spec
     if not request.config or request.data or not spec.data:
         return
-    followed = study.manifest().source
-    if not options.same_file(spec.data, stored.data) or followed is None:
-        request.data = spec.data
-    elif not options.same_file(spec.data, followed):
-        # To follow the study file here would take the study back to an older release.
+    if is_outdated(study, spec.data):
         listener.warn(
             f"{request.config} still names {spec.data}, but the study has since moved on to "
-            f"{followed}, and stays with that. To go back:\n  "
+            f"{find_release(study, study.manifest())}, and stays with that. To go back:\n  "
             + request.command_line(study.path, data=spec.data)
         )
+    else:
+        request.data = spec.data
 
 
 def tell_repairs_apart(study: Study, request: RunRequest) -> None:

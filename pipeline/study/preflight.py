@@ -15,7 +15,7 @@ from ...data_schema.spec import Spec
 from ..ingest.release import source_checksum
 from . import options
 from .journal import next_run
-from .sources import find_release
+from .sources import find_release, is_outdated
 from .store import Study
 
 
@@ -44,7 +44,7 @@ def check_refresh(
 ) -> None:
     stored = study.spec()
     spec = options.changed_spec(stored, flags, config)
-    if config and spec.data and not options.same_file(spec.data, stored.data):
+    if config and spec.data and not is_outdated(study, spec.data):
         data = data or spec.data
     data = data or find_release(study, study.manifest())
     coding = study.manifest().coding if options.same_terms(stored, spec) else None

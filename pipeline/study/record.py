@@ -16,6 +16,8 @@ class Whereabouts(BaseModel):
     source: str
     source_from_study: str | None
     source_checksum: str | None
+    named: str | None = None
+    named_from_study: str | None = None
 
 
 class Record(BaseModel):

@@ -47,13 +47,13 @@ class Refresh(Update):
         data = self.request.data or find_release(self.study, old)
         self.request.release = checksum = source_checksum(data)
         unchanged = f"The release is unchanged, so the results stand. It is {data}"
+        seen = self._whereabouts(data, checksum)
         if (data, checksum) == (old.source, old.source_checksum) and not must_refit:
             self.study.require_intact(old)
+            if seen.named != old.named:
+                self.study.remember_release(seen)
             listener.say(unchanged)
             return None
-        seen = Whereabouts(
-            source=data, source_from_study=from_study(self.study, data), source_checksum=checksum
-        )
         with ExitStack() as stack:
             accepted = self.judge(stack, data)
             if not (must_refit or self.damaged or self._differs(accepted.manifest)):
@@ -71,6 +71,16 @@ class Refresh(Update):
             manifest=accepted.manifest.model_copy(update=seen.model_dump()),
             rebuilt=rebuilt,
             notices=self._notices(accepted),
+        )
+
+    def _whereabouts(self, data: str, checksum: str | None) -> Whereabouts:
+        named = self.request.spec.data if self.request.config else None
+        return Whereabouts(
+            source=data,
+            source_from_study=from_study(self.study, data),
+            source_checksum=checksum,
+            named=named or self.old.named,
+            named_from_study=from_study(self.study, named) or self.old.named_from_study,
         )
 
     def judge(self, stack: ExitStack, data: str) -> Accepted:

@@ -58,3 +58,17 @@ def find_release(study: Study, manifest: Manifest) -> str:
             f"{places[1]}, which differ. Say once which it follows:\n  {choices}"
         )
     return places[0]
+
+
+def is_outdated(study: Study, named: str) -> bool:
+    """Whether a study file names the release that it named last time, though the study has since
+    been given another. To follow it would take the study back to older rows."""
+    manifest = study.manifest()
+    if manifest.source is None:
+        return False
+    if any(same_file(named, place) for place in release_places(study, manifest)):
+        return False
+    earlier = [manifest.named or study.spec().data]
+    if manifest.named_from_study:
+        earlier.append(os.path.normpath(study.path / manifest.named_from_study))
+    return any(same_file(named, place) for place in earlier)

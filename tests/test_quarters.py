@@ -1,0 +1,53 @@
+"""A study from one quarter to the next, while its study file changes and its project moves."""
+
+import os
+from pathlib import Path
+
+import pytest
+from study_support import assert_holds, registry, written
+
+STUDY_FILE = """
+data = "{}"
+time = "time"
+event = "event"
+center = "center"
+basis = 4
+tol = 1e-12
+"""
+
+
+def start_project(cli):
+    """Leaves the current folder in a project that holds the study "s" and its first release."""
+    Path("project").mkdir()
+    os.chdir("project")
+    written(registry(rows=70), "q1.csv")
+    Path("study.toml").write_text(STUDY_FILE.format("q1.csv"))
+    cli("fit", "--config", "study.toml", "--out", "s")
+
+
+def move_project():
+    os.chdir("..")
+    Path("project").rename("moved")
+    os.chdir("moved")
+
+
+@pytest.mark.parametrize("refreshed_since", [False, True])
+def test_a_study_file_never_takes_a_moved_project_back_to_an_old_release(cli, refreshed_since):
+    start_project(cli)
+    cli("refresh", "s", "--data", written(registry(), "q2.csv"))
+    move_project()
+    if refreshed_since:
+        cli("refresh", "s")
+    warned = cli("refresh", "s", "--config", "study.toml").err
+    assert f"moved on to {Path('q2.csv').absolute()}" in warned
+    assert_holds("s", registry())
+
+
+def test_a_release_that_the_study_file_names_is_remembered_though_nothing_changed(cli):
+    start_project(cli)
+    cli("refresh", "s", "--data", written(registry(rows=75), "q2.csv"))
+    Path("study.toml").write_text(STUDY_FILE.format("q2.csv"))
+    assert "unchanged" in cli("refresh", "s", "--config", "study.toml").out
+    cli("refresh", "s", "--data", written(registry(), "q3.csv"))
+    assert "still names" in cli("refresh", "s", "--config", "study.toml").err
+    assert_holds("s", registry())
