@@ -4,7 +4,9 @@ import os
 from pathlib import Path
 
 import pytest
-from study_support import assert_holds, registry, written
+from study_support import assert_holds, flipped, killed, registry, written
+
+from tvcox.pipeline.study.planning import Planner
 
 STUDY_FILE = """
 data = "{}"
@@ -51,3 +53,14 @@ def test_a_release_that_the_study_file_names_is_remembered_though_nothing_change
     cli("refresh", "s", "--data", written(registry(), "q3.csv"))
     assert "still names" in cli("refresh", "s", "--config", "study.toml").err
     assert_holds("s", registry())
+
+
+@pytest.mark.parametrize("command", [["rerun", "s", "--center", "C"], ["refresh", "s"]])
+def test_an_interrupted_run_finds_its_data_after_the_project_has_moved(cli, command):
+    start_project(cli)
+    truth = flipped(registry(rows=70), "C")
+    with killed("s", at=(Planner, "write")):
+        cli(*command, "--data", written(truth, "new.csv"))
+    move_project()
+    cli("resume", "s")
+    assert_holds("s", truth)

@@ -16,6 +16,8 @@ class RunRequest(BaseModel):
     command: Literal["fit", "refresh", "rerun"]
     spec: Spec
     data: str | None = None
+    data_from_study: str | None = None
+    """The same file, relative to the study, for when both move before the run is resumed."""
     run: int = 0
     config: str | None = None
     options: dict[str, Any] = {}

@@ -35,6 +35,7 @@ from .planning import Planner
 from .plans import make_plan, saved_plan, specify, tell_repairs_apart
 from .request import Plan, RunRequest
 from .session import Session
+from .sources import find_moved, from_study
 from .store import Study, TemporaryStudy
 
 __all__ = ["Session", "fit_study", "fit_temporary", "resume_study", "update_study"]
@@ -49,6 +50,7 @@ def fit_study(
 ) -> Results:
     check_placement(spec, session.client)
     request = RunRequest(command="fit", spec=options.portable(spec), data=source_path(data))
+    request.data_from_study = from_study(Study(out), request.data)
     existed, had_study = Study(out).path.exists(), (Study(out).path / "study.json").exists()
     is_own = had_study and not overwrite and requeued.has_made(Study(out), request)
     study = Study.create(out, overwrite or is_own, request.model_dump(mode="json"))
@@ -86,6 +88,7 @@ def update_study(
         request = RunRequest(spec=study.spec(), options=options.with_absolute_paths(flags), **asked)
         request.data, request.config = source_path(request.data), source_path(request.config)
         specify(study, request, session.listener)
+        request.data_from_study = from_study(study, request.data)
         tell_repairs_apart(study, request)
         check_placement(request.spec, session.client)
         return _run(study, request, session)
@@ -102,6 +105,7 @@ def resume_study(
         if not was_publishing and not unfinished.folders(study):
             session.listener.say("Nothing is left to do.")
         while request := unfinished.take_up(study):
+            request.data = find_moved(study, request.data, request.data_from_study)
             request.first_placement = request.spec.model_dump(include=set(WHERE_KEYS))
             if request.command == "rerun" and request.run < study.last_change():
                 specify(study, request, session.listener)  # The study's options may have changed.

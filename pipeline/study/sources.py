@@ -51,13 +51,24 @@ def find_release(study: Study, manifest: Manifest) -> str:
     places = release_places(study, manifest)
     if not places:
         raise InputError("The study was fitted from a data frame. Give a file with --data.")
-    if len(places) > 1 and source_checksum(places[0]) != source_checksum(places[1]):
+    if _differ(places):
         choices = "\n  ".join(command("refresh", study.path, "--data", place) for place in places)
         raise InputError(
             f"The study has been copied or moved, and its release could be {places[0]} or "
             f"{places[1]}, which differ. Say once which it follows:\n  {choices}"
         )
     return places[0]
+
+
+def find_moved(study: Study, path: str | None, relative: str | None) -> str | None:
+    """The file that a run was given. The one that came along with the study stands for it, unless
+    the original is still there and differs."""
+    places = _places(study, path, relative)
+    return places[0] if places and not _differ(places) else path
+
+
+def _differ(places: list[str]) -> bool:
+    return len(places) > 1 and source_checksum(places[0]) != source_checksum(places[1])
 
 
 def is_outdated(study: Study, named: str) -> bool:

@@ -167,7 +167,7 @@ def same_wishes(first: RunRequest, second: RunRequest) -> bool:
 
 def _wishes(request: RunRequest) -> dict[str, object]:
     """What was asked for, apart from where it was to run."""
-    wishes = request.model_dump(exclude={"run", "release", "options", "spec"})
+    wishes = request.model_dump(exclude={"run", "release", "options", "spec", "data_from_study"})
     return wishes | request.spec.model_dump(exclude={*WHERE_KEYS, "data"})
 
 
