@@ -64,3 +64,11 @@ def test_an_interrupted_run_finds_its_data_after_the_project_has_moved(cli, comm
     move_project()
     cli("resume", "s")
     assert_holds("s", truth)
+
+
+def test_data_that_overrode_the_study_file_in_the_fit_stays_the_release(cli):
+    written(registry(rows=70), "project/q1.csv")
+    Path("project/study.toml").write_text(STUDY_FILE.format("q1.csv"))
+    cli("fit", written(registry(), "q2.csv"), "--config", "project/study.toml", "--out", "s")
+    assert "still names" in cli("refresh", "s", "--config", "project/study.toml").err
+    assert_holds("s", registry())

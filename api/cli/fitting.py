@@ -123,9 +123,11 @@ def fit(
     Example: tvcox fit registry.csv --time years --event failed --center center --out study
     """
     data, spec = specify(data, config, options)
+    from tvcox.data_schema.study_file import merge_keys
     from tvcox.pipeline.study.runs import fit_study
 
-    _carry_out(out, lambda session: fit_study(data, spec, out, overwrite, session))
+    named = merge_keys({}, config).get("data")
+    _carry_out(out, lambda session: fit_study(data, spec, out, overwrite, session, named=named))
 
 
 @app.command(rich_help_panel="Fitting")

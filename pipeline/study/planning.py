@@ -92,8 +92,8 @@ class Planner:
             if not temporary:
                 manifest.source_checksum = checksum
                 manifest.source_from_study = from_study(self.study, manifest.source)
-                manifest.named = manifest.source
-                manifest.named_from_study = manifest.source_from_study
+                manifest.named = self.request.named or manifest.source
+                manifest.named_from_study = from_study(self.study, manifest.named)
             least = max(2048, manifest.n_rows // 2) if temporary else 1
             self.write(release, list(manifest.centers), manifest, least)
         return Plan(manifest=manifest, rebuilt=list(manifest.centers))

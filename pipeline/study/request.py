@@ -20,6 +20,8 @@ class RunRequest(BaseModel):
     """The same file, relative to the study, for when both move before the run is resumed."""
     run: int = 0
     config: str | None = None
+    named: str | None = None
+    """The release that a fit's study file names, which `data` may override."""
     options: dict[str, Any] = {}
     """The flags of a refresh or a rerun, which are already in `spec`."""
     centers: list[str] = []

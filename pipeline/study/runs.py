@@ -46,11 +46,18 @@ _log = logging.getLogger("tvcox.run")
 
 
 def fit_study(
-    data: Any, spec: Spec, out: str | os.PathLike[str], overwrite: bool, session: Session
+    data: Any,
+    spec: Spec,
+    out: str | os.PathLike[str],
+    overwrite: bool,
+    session: Session,
+    named: str | None = None,
 ) -> Results:
+    """`named` is the release that the study file names, if there is one."""
     check_placement(spec, session.client)
     request = RunRequest(command="fit", spec=options.portable(spec), data=source_path(data))
     request.data_from_study = from_study(Study(out), request.data)
+    request.named = source_path(named)
     existed, had_study = Study(out).path.exists(), (Study(out).path / "study.json").exists()
     is_own = had_study and not overwrite and requeued.has_made(Study(out), request)
     study = Study.create(out, overwrite or is_own, request.model_dump(mode="json"))
