@@ -3,8 +3,9 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from study_support import assert_holds, flipped, killed, registry, written
+from study_support import assert_holds, corrected, flipped, killed, offered, registry, written
 
 from tvcox.pipeline.study.planning import Planner
 
@@ -15,6 +16,12 @@ event = "event"
 center = "center"
 basis = 4
 tol = 1e-12
+"""
+FOLLOW_UP = """
+time_column_unit = "years"
+[follow_up]
+start = "start"
+study_end = {}
 """
 
 
@@ -71,4 +78,31 @@ def test_data_that_overrode_the_study_file_in_the_fit_stays_the_release(cli):
     Path("project/study.toml").write_text(STUDY_FILE.format("q1.csv"))
     cli("fit", written(registry(), "q2.csv"), "--config", "project/study.toml", "--out", "s")
     assert "still names" in cli("refresh", "s", "--config", "project/study.toml").err
+    assert_holds("s", registry())
+
+
+def end_study_on(day):
+    Path("study.toml").write_text(STUDY_FILE.format("data.csv") + FOLLOW_UP.format(day))
+
+
+def fit_until_2020(cli):
+    """Returns the release, which holds follow-up past that end."""
+    release = registry().assign(start=pd.Timestamp("2020-01-01"))
+    written(release)
+    end_study_on("2020-12-31")
+    cli("fit", "--config", "study.toml", "--out", "s")
+    return release
+
+
+def test_a_correction_that_a_later_study_end_leaves_behind_is_named(cli):
+    release = fit_until_2020(cli)
+    corrected(cli, release)
+    end_study_on("2029-12-31")
+    warned = cli("refresh", "s", "--config", "study.toml").err
+    assert "later follow-up for center 'C', which is not used" in warned
+    assert "has not changed" not in warned
+    anew, from_release = offered(warned, CORRECTED=written(flipped(release, "C"), "later.csv"))
+    cli(*anew)
+    assert_holds("s", flipped(registry(), "C"))
+    cli(*from_release)
     assert_holds("s", registry())

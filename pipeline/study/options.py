@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -91,6 +92,16 @@ def same_terms(old: Spec, new: Spec) -> bool:
     jobs = [(spec.roles(), {rule.column for rule in spec.filter}) for spec in (old, new)]
     harmless = {*_FITTING_KEYS, *READING_KEYS, *_ROW_KEYS}
     return jobs[0] == jobs[1] and harmless.issuperset(changed_keys(old, new))
+
+
+def follows_longer(old: Spec, new: Spec) -> bool:
+    """Whether `study_end` has moved to a later day, or has been lifted."""
+    before, after = study_end(old), study_end(new)
+    return before is not None and (after is None or after > before)
+
+
+def study_end(spec: Spec) -> date | None:
+    return spec.follow_up.study_end if spec.follow_up else None
 
 
 def same_basis(old: Spec, new: Spec) -> bool:

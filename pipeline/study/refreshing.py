@@ -34,6 +34,8 @@ class Accepted:
     """Corrections that stay as they are stored."""
     read_again: list[Rows] = field(default_factory=list)
     """Corrections that stay, but had to be read from their files."""
+    outrun: list[str] = field(default_factory=list)
+    """Corrections that stay, though a new end of follow-up changes the release's rows for them."""
 
     @property
     def kept(self) -> list[str]:
@@ -133,6 +135,8 @@ class Refresh(Update):
             for name in corrected
             if comparable is None or old.centers[name].replaces in (comparable[name], UNREAD)
         ]
+        if comparable and options.follows_longer(self.old_spec, self.request.spec):
+            accepted.outrun = [name for name in kept if released[name] != comparable[name]]
         if accepted.same_rows:
             accepted.stored = [name for name in kept if name not in self.damaged]
         accepted.read_again = self._read_again(
@@ -248,7 +252,15 @@ class Refresh(Update):
     def _notices(self, accepted: Accepted) -> list[str]:
         old, new = self.old, accepted.manifest
         notices = levels.describe_recoding(old.coding, new.coding)
-        if kept := accepted.kept:
+        if outrun := sorted(accepted.outrun):
+            anew = ("rerun", ANY_STUDY, "--center", name_list(outrun))
+            notices.append(
+                f"The release has later follow-up for {describe_centers(outrun)}, which is not "
+                "used: the earlier correction stays, with only the patients and follow-up that its "
+                f"own file holds. To correct anew: {command(*anew, '--data', 'CORRECTED')}\n"
+                f"To take the release's rows: {command(*anew)}"
+            )
+        if kept := [name for name in accepted.kept if name not in outrun]:
             undo = command("rerun", ANY_STUDY, "--center", name_list(kept))
             notices.append(
                 f"The release has not changed {describe_centers(kept)} as far as tvcox can tell, "
