@@ -106,3 +106,14 @@ def test_a_correction_that_a_later_study_end_leaves_behind_is_named(cli):
     assert_holds("s", flipped(registry(), "C"))
     cli(*from_release)
     assert_holds("s", registry())
+
+
+def test_the_study_end_is_shown_wherever_it_decides_the_rows(cli):
+    release = fit_until_2020(cli)
+    written(release.assign(time=release.time.where(release.time < 1.5, release.time + 1)))
+    assert "study_end of 2020-12-31" in cli("refresh", "s").out
+    end_study_on("2021-03-31")
+    warned = cli("refresh", "s", "--config", "study.toml").err
+    assert "follow_up.study_end (from 2020-12-31 to 2021-03-31)" in warned
+    warned = cli("rollback", "s", "--to", 1).err
+    assert "follow_up.study_end (from 2021-03-31 to 2020-12-31)" in warned

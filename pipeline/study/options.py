@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...data_schema.errors import InputError
-from ...data_schema.spec import READING_KEYS, WHERE_KEYS, Spec
+from ...data_schema.spec import READING_KEYS, WHERE_KEYS, FollowUp, Spec
 from ...data_schema.study_file import build_spec, respecify
 from ..execution.choose import is_address
 from ..ingest.release import source_path
@@ -68,12 +68,23 @@ def changed_keys(old: Spec, new: Spec) -> list[str]:
     return [key for key in after if before[key] != after[key]]
 
 
-def describe_change(key: str, old: Spec, new: Spec) -> str:
-    """With both values, unless they are lists or tables."""
-    values = [getattr(spec, key) for spec in (old, new)]
-    if not all(isinstance(value, str | int | float | None) for value in values):
+def describe_changes(old: Spec, new: Spec) -> str:
+    """Empty if there are none."""
+    keys = changed_keys(old, new)
+    return ", ".join(_describe_change(key, getattr(old, key), getattr(new, key)) for key in keys)
+
+
+def _describe_change(key: str, old: object, new: object) -> str:
+    """With both values, unless they are lists or tables. `follow_up` is told key by key."""
+    if isinstance(old, FollowUp) and isinstance(new, FollowUp):
+        return ", ".join(
+            _describe_change(f"{key}.{name}", value, getattr(new, name))
+            for name, value in old
+            if value != getattr(new, name)
+        )
+    if not all(isinstance(value, str | int | float | date | None) for value in (old, new)):
         return key
-    before, after = ("the default" if value is None else value for value in values)
+    before, after = ("the default" if value is None else value for value in (old, new))
     return f"{key} (from {before} to {after})"
 
 

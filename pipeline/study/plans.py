@@ -89,11 +89,10 @@ def _plan_update(planner: Planner) -> Plan | None:
     damaged = study.damaged_centers(old)
     if request.command == "rerun":
         return Rerun(planner, old, old_spec, damaged).plan()
-    changed = options.changed_keys(old_spec, request.spec)
+    changed = options.describe_changes(old_spec, request.spec)
     settled = study.summary()["converged"] and not changed
     must_refit = request.new_basis or request.new_levels or not settled
     plan = Refresh(planner, old, old_spec, damaged).plan(must_refit)
     if plan and request.config and changed:
-        changes = ", ".join(options.describe_change(key, old_spec, request.spec) for key in changed)
-        plan.notices.append(f"The study file changes these options: {changes}.")
+        plan.notices.append(f"The study file changes these options: {changed}.")
     return plan

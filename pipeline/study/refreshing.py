@@ -66,6 +66,12 @@ class Refresh(Update):
                         f"It has {rows:,} rows in place of {old.rows_read:,}, but differs only in "
                         "rows that are not analysed."
                     )
+                is_another = old.source_checksum not in (None, checksum)
+                if is_another and (end := options.study_end(self.old_spec)):
+                    listener.say(
+                        f"Nothing after the study_end of {end} is analysed. To move that, change "
+                        "it in the study file, and refresh with --config."
+                    )
                 return None
             listener.say(f"Read the release {data}")
             rebuilt = self._write(accepted)

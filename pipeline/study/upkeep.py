@@ -11,7 +11,7 @@ from ...data_schema.matching import KnownNames
 from ...data_schema.spec import split_list
 from ..progress import Progress
 from ..results import DamagedResultsError, Results
-from . import sharing, unfinished
+from . import options, sharing, unfinished
 from .changes import undone_corrections
 from .journal import Journal, next_run
 from .session import Listener
@@ -22,13 +22,15 @@ def rollback(path: str | os.PathLike[str], run: int, listener: Listener) -> None
     """Makes `run` current, with its rows, options and corrections. It deletes nothing."""
     study = Study.open(path)
     with unfinished.changing(study, listener):
-        manifest, current = study.load(run).manifest, study.current_run()
+        earlier, current = study.load(run), study.current_run()
+        manifest = earlier.manifest
         if run == current:
             listener.say(f"Run {run} is the current one already.")
             return
-        undone = None
+        undone = changed = None
         with suppress(DamagedResultsError):  # Damage is one reason to roll back.
             undone = undone_corrections(study.manifest(), manifest)
+            changed = options.describe_changes(study.spec(), earlier.spec)
         unfinished.set_aside(study)
         number = next_run(study)
         unfinished.supersede(study, number, None, published=True, listener=listener)
@@ -42,6 +44,8 @@ def rollback(path: str | os.PathLike[str], run: int, listener: Listener) -> None
         )
         if undone:
             listener.warn(f"Run {run} is without {undone} from run {current}.")
+        if changed:
+            listener.warn(f"Run {run} brings back its options, for later runs too: {changed}.")
         try:
             study.require_intact(manifest)
         except DamagedPartitionError as error:
