@@ -117,3 +117,13 @@ def test_the_study_end_is_shown_wherever_it_decides_the_rows(cli):
     assert "follow_up.study_end (from 2020-12-31 to 2021-03-31)" in warned
     warned = cli("rollback", "s", "--to", 1).err
     assert "follow_up.study_end (from 2021-03-31 to 2020-12-31)" in warned
+
+
+def test_a_refresh_that_a_rerun_drops_can_be_repeated_from_the_warning(cli):
+    fit_until_2020(cli)
+    end_study_on("2029-12-31")
+    with killed("s", at=(Planner, "write")):
+        cli("refresh", "s", "--config", "study.toml")
+    [again] = offered(cli("rerun", "s", "--leave-out", "B").err)
+    cli(*again)
+    assert_holds("s", registry(centers="ACDE"))

@@ -17,6 +17,7 @@ from ...data_schema.spec import WHERE_KEYS
 from ...tasks.context import describe_centers
 from ..files import delete, flush_to_disk
 from . import journal
+from .options import changed_keys
 from .request import RunRequest
 from .session import Listener
 from .store import Study
@@ -150,8 +151,21 @@ def supersede(
             save(study, rest, folder)
             continue
         if not repeated:
-            listener.warn(f"Run {run} replaces the interrupted {describe(earlier)}.")
+            warning = f"Run {run} replaces the interrupted {describe(earlier)}."
+            if _is_still_wanted(earlier, later):
+                again = earlier.command_line(study.path)
+                warning += f" What that asked for is not in the results. To repeat it:\n  {again}"
+            listener.warn(warning)
         _drop(study, folder, f"Replaced by run {run}.")
+
+
+def _is_still_wanted(earlier: RunRequest, later: RunRequest | None) -> bool:
+    """A later refresh stands for an earlier one, unless only that one was to change options."""
+    if earlier.command != "refresh" or later is None or later.command == "fit":
+        return False
+    if later.command == "rerun":
+        return True
+    return not later.config and not later.options and bool(changed_keys(earlier.spec, later.spec))
 
 
 def latest(study: Study) -> RunRequest | None:
