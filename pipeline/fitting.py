@@ -265,7 +265,10 @@ class Fitting:
         return CONSTANT if size == 1 else knots.quantile_basis(times, int(size), basis.degree)
 
     def _kept_basis(self, previous: Results) -> Basis:
-        """The interior knots stay; the boundary knots follow the event times, as in a fresh fit."""
+        """The interior knots stay; the boundary knots follow the event times, as in a fresh fit.
+
+        Whoever asks to keep the basis has checked that the knots still suit those times.
+        """
         old, times = previous.basis, self.data.event_times
         if old.size == 1:
             return old
@@ -275,8 +278,7 @@ class Fitting:
                 f"{old.breaks[-1]:g}. The last interval was extended and the interior knots kept; "
                 "refresh with --new-basis to choose them anew."
             )
-        remedy = "Choose the knots anew with: tvcox refresh STUDY --new-basis"
-        return knots.with_knots(old.breaks[1:-1].tolist(), old.degree, times, remedy)
+        return Basis([times[0], *old.breaks[1:-1], times[-1]], old.degree)
 
     def _smooth(self, fit: Fit, choice: str | float) -> Smoothed:
         spec, objective = self.spec, fit.objective

@@ -5,7 +5,16 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from study_support import assert_holds, corrected, flipped, killed, offered, registry, written
+from study_support import (
+    assert_holds,
+    corrected,
+    fitted,
+    flipped,
+    killed,
+    offered,
+    registry,
+    written,
+)
 
 from tvcox.pipeline.study.planning import Planner
 
@@ -127,3 +136,12 @@ def test_a_refresh_that_a_rerun_drops_can_be_repeated_from_the_warning(cli):
     [again] = offered(cli("rerun", "s", "--leave-out", "B").err)
     cli(*again)
     assert_holds("s", registry(centers="ACDE"))
+
+
+def test_knots_that_no_longer_suit_are_refused_with_a_command_that_works(cli):
+    release = fitted(cli, registry(), "--basis", 5)
+    shorter = release.assign(time=release.time / 100)
+    error = cli("refresh", "s", "--data", written(shorter, "new.csv"), code=2).err
+    assert "are not between the first and last event time" in error
+    cli(*offered(error)[0])
+    assert_holds("s", shorter)
