@@ -146,6 +146,11 @@ def _check_use_of_study(name: str, path: Path, given: dict[str, Any]) -> None:
     elif name == "rerun":
         centers = center_names(path, list(given["center"] or []))
         leave_out = center_names(path, list(given["leave_out"] or []))
-        preflight.check_rerun(study, given["data"], _flags(given), centers, leave_out)
+        flags = _flags(given | {"center": None})  # Here --center names centers, not their column.
+        preflight.check_rerun(
+            study, given["data"], flags, centers, leave_out, damaged=given["damaged"]
+        )
+    elif name == "rollback":
+        study.load(given["to"])
     elif name in ("predict", "score"):
         study.current_folder()  # Refuses a study that has no results.

@@ -10,11 +10,12 @@ from typing import Any
 
 from ...data_schema.errors import InputError, suggestion
 from ...data_schema.layout import match_columns, read_options
-from ...data_schema.readers import Source, source_files
+from ...data_schema.readers import Source
 from ...data_schema.spec import Spec
 from ..ingest.release import source_checksum
 from . import options
 from .journal import next_run
+from .request import require_clear_request
 from .sources import find_release, is_outdated
 from .store import Study
 
@@ -57,13 +58,17 @@ def check_rerun(
     flags: Mapping[str, Any],
     centers: Sequence[str],
     leave_out: Sequence[str],
+    damaged: bool,
 ) -> None:
-    options.changed_spec(study.spec(), flags)
+    spec = options.changed_spec(study.spec(), flags)
+    if not damaged:  # Which centers that means is known only after reading every partition.
+        require_clear_request(centers, leave_out, data)
     manifest = study.manifest()
     known = {*manifest.centers, *manifest.left_out}
     unknown = [name for name in leave_out if name not in known]
     if data or centers:
-        source_files(data := data or find_release(study, manifest))
+        data = data or find_release(study, manifest)
+        match_columns(spec, Source(data, read_options(spec)), manifest.coding)
     # Other data than the study has read may add a center.
     added = [name for name in centers if name not in known]
     if added and source_checksum(data) == manifest.source_checksum:

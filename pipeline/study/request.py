@@ -1,10 +1,12 @@
 """What a run was asked to do, and the plan that its ingest made. Both are kept for `resume`."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from ...data_schema.errors import InputError, listed
 from ...data_schema.manifest import Manifest
 from ...data_schema.spec import Spec
 from .commands import command, name_list
@@ -73,3 +75,15 @@ class Plan(BaseModel):
     rebuilt: list[str]
     notices: list[str] = []
     correction: dict[str, Any] | None = None
+
+
+def require_clear_request(
+    centers: Collection[str], leave_out: Collection[str], data: str | None
+) -> None:
+    """Of a rerun, whatever the study holds."""
+    if not centers and not leave_out:
+        raise InputError("Name the centers to rerun with --center, or to drop with --leave-out.")
+    if data and not centers:
+        raise InputError("--data needs --center, to say whose rows to take from it.")
+    if both := set(centers) & set(leave_out):
+        raise InputError(f"{listed(sorted(both))} is in both --center and --leave-out. Choose one.")

@@ -4,7 +4,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from ...data_schema import verdicts
-from ...data_schema.errors import InputError, listed, suggestion
+from ...data_schema.errors import InputError, suggestion
 from ...data_schema.manifest import ABSENT, UNREAD, Center, Manifest
 from ...data_schema.spec import Spec
 from ...tasks.context import describe_centers
@@ -17,7 +17,7 @@ from .journal import read_runs
 from .origins import Origin, Rows, find_again
 from .planning import Update
 from .refreshing import Refresh
-from .request import Plan, RunRequest
+from .request import Plan, RunRequest, require_clear_request
 from .sources import find_release, from_study, release_places
 
 
@@ -76,17 +76,9 @@ class Rerun(Update):
 
     def _check_names(self, asked: set[str]) -> None:
         request, old = self.request, self.old
-        if not asked and not request.leave_out:
-            raise InputError(
-                "No partition is damaged." if request.damaged or request.repairs else
-                "Name the centers to rerun with --center, or to drop with --leave-out."
-            )  # fmt: skip
-        if request.data and not asked:
-            raise InputError("--data needs --center, to say whose rows to take from it.")
-        if both := {*request.centers, *request.repairs} & set(request.leave_out):
-            raise InputError(
-                f"{listed(sorted(both))} is in both --center and --leave-out. Choose one."
-            )
+        if not asked and not request.leave_out and (request.damaged or request.repairs):
+            raise InputError("No partition is damaged.")
+        require_clear_request(asked | set(request.repairs), request.leave_out, request.data)
         for name in request.leave_out:
             if name not in old.centers and name not in old.left_out:
                 raise InputError(
