@@ -145,3 +145,10 @@ def test_knots_that_no_longer_suit_are_refused_with_a_command_that_works(cli):
     assert "are not between the first and last event time" in error
     cli(*offered(error)[0])
     assert_holds("s", shorter)
+
+
+def test_a_release_that_has_taken_up_a_correction_says_so(cli):
+    release = flipped(corrected(cli, fitted(cli)), "A")
+    written(release)
+    assert "same rows as the correction of center 'C'" in cli("refresh", "s").err
+    assert_holds("s", release)

@@ -272,6 +272,10 @@ class Refresh(Update):
                 f"The release has not changed {describe_centers(kept)} as far as tvcox can tell, "
                 f"so the earlier correction stays. To take the release's rows: {undo}"
             )
+        if taken_up := sorted(set(new.corrected()) - set(accepted.kept)):
+            notices.append(
+                f"The release has the same rows as the correction of {describe_centers(taken_up)}."
+            )
         if removed := center_changes(old, new)["removed"]:
             notices.append(f"The release no longer has {describe_centers(removed)}.")
         if lost := sorted(set(old.corrected()) - set(new.corrected())):
