@@ -16,6 +16,7 @@ from study_support import (
     written,
 )
 
+from tvcox import load
 from tvcox.pipeline.study.planning import Planner
 
 STUDY_FILE = """
@@ -152,3 +153,13 @@ def test_a_release_that_has_taken_up_a_correction_says_so(cli):
     written(release)
     assert "same rows as the correction of center 'C'" in cli("refresh", "s").err
     assert_holds("s", release)
+
+
+def test_a_saved_copy_follows_the_same_release_when_the_project_moves(cli):
+    start_project(cli)
+    cli("refresh", "s", "--data", written(registry(rows=70), "latest.csv"))
+    load("s").save("copies/of/s")
+    move_project()
+    written(registry(), "latest.csv")
+    cli("refresh", "copies/of/s")
+    assert_holds("copies/of/s", registry())

@@ -83,3 +83,20 @@ def is_outdated(study: Study, named: str) -> bool:
     if manifest.named_from_study:
         earlier.append(os.path.normpath(study.path / manifest.named_from_study))
     return any(same_file(named, place) for place in earlier)
+
+
+def seen_from(study: Study, manifest: Manifest, origin: Study) -> Manifest:
+    """A manifest of `origin`, with the paths by which a copy in `study` finds the same files."""
+
+    def paths(path: str | None, relative: str | None) -> tuple[str | None, str | None]:
+        found = find_moved(origin, path, relative)
+        return found, from_study(study, found)
+
+    copy = manifest.model_copy(deep=True)
+    copy.source, copy.source_from_study = paths(copy.source, copy.source_from_study)
+    copy.named, copy.named_from_study = paths(copy.named, copy.named_from_study)
+    for center in copy.centers.values():
+        center.corrected_from, center.corrected_from_study = paths(
+            center.corrected_from, center.corrected_from_study
+        )
+    return copy

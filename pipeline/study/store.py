@@ -206,7 +206,10 @@ class Study:
         """Of the current run, with its release where it was last seen."""
         with self._offering_rollback():
             manifest = read_manifest(self.current_folder())
-        seen = read_record(self.path).releases.get(self.current_run() or 0)
+        return self.as_last_seen(manifest, self.current_run() or 0)
+
+    def as_last_seen(self, manifest: Manifest, run: int) -> Manifest:
+        seen = read_record(self.path).releases.get(run)
         return manifest.model_copy(update=seen.model_dump()) if seen else manifest
 
     def remember_release(self, seen: Whereabouts) -> None:

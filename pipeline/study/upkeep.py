@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ...data_schema.errors import DamagedPartitionError
@@ -15,7 +16,8 @@ from . import options, sharing, unfinished
 from .changes import undone_corrections
 from .journal import Journal, next_run
 from .session import Listener
-from .store import Study
+from .sources import seen_from
+from .store import Study, TemporaryStudy
 
 
 def rollback(path: str | os.PathLike[str], run: int, listener: Listener) -> None:
@@ -117,6 +119,10 @@ def save_copy(
 ) -> None:
     source.require_intact(results.manifest)
     study, run = Study.create(path, overwrite=False), results.summary["run"]
+    manifest = results.manifest
+    if not isinstance(source, TemporaryStudy):
+        manifest = source.as_last_seen(manifest, run)
+    results = replace(results, manifest=seen_from(study, manifest, origin=source))
     with study.locked():
         journal, staged = Journal(study, run, "save", Progress()), study.pending / "results"
         for file in results.manifest.partitions():
