@@ -16,7 +16,7 @@ from study_support import (
     written,
 )
 
-from tvcox import load
+from tvcox import TimeVaryingCox, load
 from tvcox.pipeline.study.planning import Planner
 
 STUDY_FILE = """
@@ -83,10 +83,15 @@ def test_an_interrupted_run_finds_its_data_after_the_project_has_moved(cli, comm
     assert_holds("s", truth)
 
 
-def test_data_that_overrode_the_study_file_in_the_fit_stays_the_release(cli):
+@pytest.mark.parametrize("from_python", [False, True])
+def test_data_that_overrode_the_study_file_in_the_fit_stays_the_release(cli, from_python):
     written(registry(rows=70), "project/q1.csv")
     Path("project/study.toml").write_text(STUDY_FILE.format("q1.csv"))
-    cli("fit", written(registry(), "q2.csv"), "--config", "project/study.toml", "--out", "s")
+    data = written(registry(), "q2.csv")
+    if from_python:
+        TimeVaryingCox(config="project/study.toml").fit(data, out="s")
+    else:
+        cli("fit", data, "--config", "project/study.toml", "--out", "s")
     assert "still names" in cli("refresh", "s", "--config", "project/study.toml").err
     assert_holds("s", registry())
 

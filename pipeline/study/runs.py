@@ -53,11 +53,11 @@ def fit_study(
     session: Session,
     named: str | None = None,
 ) -> Results:
-    """`named` is the release that the study file names, if there is one."""
+    """`named` is the release that the study file names, if `spec.data` no longer shows it."""
     check_placement(spec, session.client)
     request = RunRequest(command="fit", spec=options.portable(spec), data=source_path(data))
     request.data_from_study = from_study(Study(out), request.data)
-    request.named = source_path(named)
+    request.named = source_path(named or spec.data)
     existed, had_study = Study(out).path.exists(), (Study(out).path / "study.json").exists()
     is_own = had_study and not overwrite and requeued.has_made(Study(out), request)
     study = Study.create(out, overwrite or is_own, request.model_dump(mode="json"))
