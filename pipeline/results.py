@@ -215,7 +215,7 @@ def write_csv(frame: pd.DataFrame, target: Any, header: bool = True) -> None:
 
 
 def read_csv(path: Path) -> pd.DataFrame:
-    types = dict.fromkeys(_TEXT_COLUMNS, pa.string()) | {"time": pa.float64()}
+    types = dict.fromkeys(_TEXT_COLUMNS, pa.string()) | dict.fromkeys(("time", "per"), pa.float64())
     with _damage_shown_by(path, pa.ArrowInvalid):
         table = arrow_csv.read_csv(
             path,
