@@ -17,7 +17,8 @@ UNSUPPORTED_SE = 2.5
 
 def standard_errors(B: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """(P, times), from B (times, K) and blocks (P, K, K)."""
-    return np.sqrt(np.maximum(((B @ covariance) * B).sum(axis=2), 1e-300))
+    products = (B[:, :, None] * B[:, None, :]).reshape(len(B), -1)
+    return np.sqrt(np.maximum(covariance.reshape(len(covariance), -1) @ products.T, 1e-300))
 
 
 def hazard_ratio(log_ratio: np.ndarray) -> np.ndarray:

@@ -57,8 +57,8 @@ def uninformed_stretches(objective: Objective, information: np.ndarray) -> Stret
 
 def is_pulled_by_tail(objective: Objective, theta: np.ndarray, model: Covariance) -> np.ndarray:
     """(P,): whether the few events in unsupported stretches move a curve's average much."""
-    curves = theta[objective.blocks.place] @ objective.event_basis.T
     supported = _errors(objective, model, objective.event_quantiles) <= UNSUPPORTED_SE
+    curves = theta[objective.blocks.place] @ objective.event_basis.T
     without = (curves * supported).sum(axis=1) / np.maximum(supported.sum(axis=1), 1)
     return np.abs(curves.mean(axis=1) - without) * objective.contrasts.free_size > _NOTABLE_PULL
 
