@@ -1,6 +1,7 @@
 import hashlib
 import os
 import shutil
+from functools import cache
 from pathlib import Path
 
 
@@ -9,17 +10,17 @@ def _kernel_cache():
     the folder of its cache is named after all that goes into the kernels."""
     root = Path(__file__).parents[1]
     digest = hashlib.sha256()
-    for folder in ("data_schema", "pipeline", "tasks"):
-        for path in sorted((root / folder).rglob("*.py")):
+    for layer in ("data_schema", "pipeline", "tasks"):
+        for path in sorted((root / layer).rglob("*.py")):
             source = path.read_bytes()
             is_compiled = b"compiled import" in source or path.parent.name == "kernels"
             if is_compiled or path.name in ("compiled.py", "limits.py"):
                 digest.update(source)
     kind = "checked" if os.environ.get("NUMBA_BOUNDSCHECK") == "1" else "plain"
-    cache = root / "build" / "kernels" / kind / digest.hexdigest()[:16]
-    for stale in set(cache.parent.glob("*")) - {cache}:
+    folder = root / "build" / "kernels" / kind / digest.hexdigest()[:16]
+    for stale in set(folder.parent.glob("*")) - {folder}:
         shutil.rmtree(stale, ignore_errors=True)
-    return cache
+    return folder
 
 
 os.environ["NUMBA_CACHE_DIR"] = str(_kernel_cache())
@@ -28,11 +29,14 @@ os.environ["TVCOX_DEBUG"] = "1"
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest  # noqa: E402
+import typer.main  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 from support import Outcome  # noqa: E402
 
 from tvcox.cli import run  # noqa: E402
 
+# Typer builds the commands anew for every call of the command line, and tests make thousands.
+typer.main.get_command = cache(typer.main.get_command)
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
