@@ -116,7 +116,7 @@ def test_a_broken_release_is_never_published(cli, study, content, message, remed
     if remedy:
         assert remedy in error
         cli("refresh", study, remedy)
-        assert_same_fit(load(study), fresh(pd.read_csv("data.csv", float_precision="round_trip")))
+        assert_same_fit(load(study), fresh(pd.read_csv("data.csv", engine="pyarrow")))
 
 
 def test_a_refit_that_does_not_converge_is_not_published(cli, study):
@@ -150,7 +150,7 @@ def test_rerun_takes_only_the_named_centers_and_records_it(cli, study):
     assert "earlier correction stays" in cli("refresh", study).err
     assert summary(study)["partitions"]["rebuilt"] == ["C01"]
     assert "replaces the earlier correction" in cli("rerun", study, "--center", "C03").err
-    assert_same_fit(load(study), fresh(pd.read_csv("data.csv", float_precision="round_trip")))
+    assert_same_fit(load(study), fresh(pd.read_csv("data.csv", engine="pyarrow")))
 
 
 def test_a_center_can_be_left_out_and_brought_back(cli, study):
