@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tvcox.data_schema.errors import InputError
-from tvcox.data_schema.parsing.text import plain_number
 from tvcox.data_schema.spec import WHERE_KEYS
 from tvcox.data_schema.study_file import as_options, merge_keys
 from tvcox.pipeline.results import Results
+from tvcox.tasks.ingest.parsing.text import plain_number
 
 from .tables import column_names
 

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from tvcox.data_schema.errors import InputError, listed, suggestion
-from tvcox.data_schema.parsing.text import spelling
 from tvcox.pipeline.results import Results
+from tvcox.tasks.ingest.parsing.text import spelling
 
 from . import findings
 from .panels import Panel, panels_of, risk_rows

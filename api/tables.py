@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 
 from tvcox.data_schema.errors import InputError, counted, listed
-from tvcox.data_schema.readers import find_column
 from tvcox.data_schema.spec import Spec
 from tvcox.data_schema.study_file import validate
+from tvcox.tasks.ingest.readers import find_column
 
 _OUTCOME = ("time", "event")
 _FORMS_OF_Y = (

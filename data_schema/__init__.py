@@ -1,3 +1,3 @@
-"""Study specification, readers, validation and the partition format. Imports no other layer."""
+"""Declarations: the specification, the stored formats, errors, presets. Imports no other layer."""
 
 VERSION = "0.2.0"

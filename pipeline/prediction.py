@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..data_schema import verdicts
 from ..data_schema.coding import CENTER, OFFSET
-from ..data_schema.cohort import Encoded, Scope, encode
 from ..data_schema.errors import InputError, counted, listed, suggestion
-from ..data_schema.layout import match_columns
 from ..data_schema.limits import TIME_TOLERANCE
-from ..data_schema.notices import percent_notices
 from ..data_schema.partition import Partition
-from ..data_schema.readers import ReadOptions, Source
-from ..data_schema.scan import scan
 from ..data_schema.spec import Spec
 from ..tasks.context import describe_centers
+from ..tasks.ingest import verdicts
+from ..tasks.ingest.cohort import Encoded, Scope, encode
+from ..tasks.ingest.layout import match_columns
+from ..tasks.ingest.notices import percent_notices
+from ..tasks.ingest.readers import ReadOptions, Source
+from ..tasks.ingest.scan import scan
 from ..tasks.likelihood import Request, evaluate
 from ..tasks.survival import Patients, SurvivalRequest, cumulative_hazards
 from .dataset import list_parts

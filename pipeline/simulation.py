@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from ..data_schema.compiled import kernel
 from ..data_schema.errors import InputError
+from ..tasks.compiled import kernel
 from .files import replacing
 
 Curve = Callable[[np.ndarray], np.ndarray]

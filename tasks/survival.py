@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data_schema.compiled import kernel
 from ..data_schema.limits import TIME_TOLERANCE
 from .basis import Basis
+from .compiled import kernel
 from .context import Context, Part, working_on
 from .kernels.layout import Events, Panels
 from .kernels.panels import MAX_NODES, event_weights, plan_panels

@@ -9,14 +9,14 @@ from support import ROLES
 
 from tvcox import InputError
 from tvcox.data_schema import coding as fields
-from tvcox.data_schema import verdicts
-from tvcox.data_schema.cohort import Scope
-from tvcox.data_schema.layout import match_columns, read_options
-from tvcox.data_schema.notices import notices
-from tvcox.data_schema.readers import Source
-from tvcox.data_schema.scan import scan
 from tvcox.data_schema.study_file import build_spec
-from tvcox.data_schema.tally import Tally
+from tvcox.tasks.ingest import verdicts
+from tvcox.tasks.ingest.cohort import Scope
+from tvcox.tasks.ingest.layout import match_columns, read_options
+from tvcox.tasks.ingest.notices import notices
+from tvcox.tasks.ingest.readers import Source
+from tvcox.tasks.ingest.scan import scan
+from tvcox.tasks.ingest.tally import Tally
 
 DATED = {
     "time": None,

@@ -18,7 +18,7 @@ def compile_anew(tmp_path, monkeypatch):
 
     def define(factor):
         text = (
-            "from tvcox.data_schema.compiled import kernel\n"
+            "from tvcox.tasks.compiled import kernel\n"
             f"@kernel\ndef scale(x):\n    return {factor} * x\n"
         )
         if not source.exists() or source.read_text() != text:

@@ -23,7 +23,7 @@ from support import assert_same_fit, fit, summary
 
 from tvcox import load
 from tvcox.pipeline.fitting import Fitting
-from tvcox.pipeline.ingest.spill import Spill
+from tvcox.tasks.ingest.spill import Spill
 
 STUDY_FILE = """
 data = "data.csv"

@@ -13,7 +13,7 @@ from sklearn.base import clone
 from support import FLAGS, ROLES, ROOT, assert_same_fit, fit, simulated
 
 from tvcox import InputError, TimeVaryingCox, load
-from tvcox.data_schema.readers import base
+from tvcox.tasks.ingest.readers import base
 
 
 def test_the_constructor_only_stores():

@@ -36,7 +36,7 @@ del sys.argv[1:4]
 main()
 """
 MOMENTS = {
-    "reading": ("tvcox.pipeline.ingest.spill:Spill", "add", 1),
+    "reading": ("tvcox.tasks.ingest.spill:Spill", "add", 1),
     "partitioning": ("tvcox.data_schema.partition:PartitionWriter", "finish", 2),
     "fitting": ("tvcox.pipeline.objective:Objective", "_run", 3),
     "testing": ("tvcox.pipeline.inference.assemble", "wald_tests", 1),

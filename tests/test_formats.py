@@ -25,8 +25,8 @@ from scanning import DATED, assert_same_rows, dated, patients, refusal, scanned
 from support import ROLES, ROOT
 
 from tvcox import InputError, TimeVaryingCox
-from tvcox.data_schema import cohort
-from tvcox.data_schema.readers import columnar, delimited, excel, statistical
+from tvcox.tasks.ingest import cohort
+from tvcox.tasks.ingest.readers import columnar, delimited, excel, statistical
 
 PLAIN = patients()
 DATES = ["start", "last", "death"]

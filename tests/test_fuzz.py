@@ -15,13 +15,13 @@ from scanning import scanned
 from support import ROLES, simulated
 
 from tvcox import InputError
-from tvcox.data_schema.parsing.columns import widened
-from tvcox.data_schema.parsing.dates import day_number, parse_dates
-from tvcox.data_schema.parsing.numbers import parse_numbers
-from tvcox.data_schema.readers.text_blocks import record_blocks
 from tvcox.data_schema.spec import Spec
 from tvcox.data_schema.study_file import build_spec
 from tvcox.pipeline.results import _from_cell, as_cell
+from tvcox.tasks.ingest.parsing.columns import widened
+from tvcox.tasks.ingest.parsing.dates import day_number, parse_dates
+from tvcox.tasks.ingest.parsing.numbers import parse_numbers
+from tvcox.tasks.ingest.readers.text_blocks import record_blocks
 
 
 @settings(max_examples=200)

@@ -12,7 +12,7 @@ import rdata
 from scanning import assert_same_rows, patients, scanned
 
 from tvcox import TimeVaryingCox, TvcoxWarning
-from tvcox.data_schema.readers import base, text_blocks
+from tvcox.tasks.ingest.readers import base, text_blocks
 
 DATES = ["start", "death", "last"]
 FRACTIONS = ["creat", "bmi", "dose"]

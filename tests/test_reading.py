@@ -13,10 +13,10 @@ import pytest
 from support import FLAGS, ROLES, fit, simulated
 
 from tvcox import InputError
-from tvcox.data_schema.readers import base, text_blocks
 from tvcox.data_schema.study_file import build_spec
 from tvcox.pipeline.progress import Progress
 from tvcox.pipeline.study.check import check_data
+from tvcox.tasks.ingest.readers import base, text_blocks
 
 CLEAN = (
     simulated(300, 3, 2)

@@ -14,7 +14,6 @@ from tvcox.data_schema.study_file import build_spec
 from tvcox.pipeline.dataset import survey_dataset
 from tvcox.pipeline.execution.executor import InProcess
 from tvcox.pipeline.inference import variance
-from tvcox.pipeline.ingest import build
 from tvcox.pipeline.objective import Objective
 from tvcox.pipeline.progress import Progress
 from tvcox.pipeline.solvers.problem import Want
@@ -23,6 +22,7 @@ from tvcox.pipeline.study.request import RunRequest
 from tvcox.pipeline.study.store import TemporaryStudy
 from tvcox.tasks import mean_store, risk_sets
 from tvcox.tasks.basis import CONSTANT, Basis
+from tvcox.tasks.ingest import build
 from tvcox.tasks.kernels.exponential import exponentiate
 from tvcox.tasks.kernels.products import add_grams
 

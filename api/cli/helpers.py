@@ -31,9 +31,9 @@ def init(
     ] = None,
 ) -> None:
     """Draft a study file from the data's columns."""
-    from tvcox.data_schema.draft import draft_study_file
-    from tvcox.data_schema.readers import ReadOptions
     from tvcox.data_schema.study_file import build_spec
+    from tvcox.tasks.ingest.draft import draft_study_file
+    from tvcox.tasks.ingest.readers import ReadOptions
 
     if out and out.exists():
         raise InputError(f"{out} exists. Choose another --out.")

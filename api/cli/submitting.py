@@ -114,10 +114,10 @@ def _offering_to_skip() -> Iterator[None]:
 
 
 def _check_command(name: str, given: dict[str, Any], placement: "Spec") -> None:
-    from tvcox.data_schema.readers import source_files
     from tvcox.pipeline.execution.choose import check_placement
     from tvcox.pipeline.study import preflight
     from tvcox.pipeline.study.store import Study
+    from tvcox.tasks.ingest.readers import source_files
 
     check_placement(placement, client=None)
     if name in ("fit", "check") and placement.data:

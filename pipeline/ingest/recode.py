@@ -8,7 +8,7 @@ import numpy as np
 from ...data_schema.coding import Coding
 from ...data_schema.manifest import Manifest
 from ...data_schema.partition import Partition, tile_rows
-from .build import OPTIONAL_FIELDS, start_file
+from ...tasks.ingest.build import OPTIONAL_FIELDS, start_file
 from .release import Levels
 
 

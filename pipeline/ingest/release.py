@@ -12,21 +12,21 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from ...data_schema import verdicts
 from ...data_schema.coding import CENTER, FIRST_COVARIATE, Coding, text_key
-from ...data_schema.cohort import Encoded, Scope
-from ...data_schema.layout import Layout, match_columns, read_options
 from ...data_schema.manifest import Center, Manifest
-from ...data_schema.notices import notices
 from ...data_schema.partition import file_checksum
-from ...data_schema.readers import Source, source_files
-from ...data_schema.scan import in_threads, scan
 from ...data_schema.spec import Spec
-from ...data_schema.tally import Tally
+from ...tasks.ingest import verdicts
+from ...tasks.ingest.build import Storage, build_partition, pack
+from ...tasks.ingest.cohort import Encoded, Scope
+from ...tasks.ingest.layout import Layout, match_columns, read_options
+from ...tasks.ingest.notices import notices
+from ...tasks.ingest.readers import Source, source_files
+from ...tasks.ingest.scan import in_threads, scan
+from ...tasks.ingest.spill import Spill, SpilledChunk
+from ...tasks.ingest.tally import Tally
 from ..execution.resources import Resources
 from ..progress import Progress
-from .build import Storage, build_partition, pack
-from .spill import Spill, SpilledChunk
 
 Levels = dict[str, set[str]]
 """For each categorical column, the levels that some rows have."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from ...data_schema.compiled import kernel
+from ...tasks.compiled import kernel
 from .. import linear_algebra
 from ..blocks import Blocks
 

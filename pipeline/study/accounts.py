@@ -1,9 +1,9 @@
 """Keeps a manifest's counts of excluded rows, and its notices, true as centers come and go."""
 
-from ...data_schema.cohort import EMPTY, FAILS_RULE, LEFT_OUT
 from ...data_schema.manifest import Center, Manifest
-from ...data_schema.notices import cohort_notices
 from ...tasks.context import describe_centers
+from ...tasks.ingest.cohort import EMPTY, FAILS_RULE, LEFT_OUT
+from ...tasks.ingest.notices import cohort_notices
 
 CORRECTED = "Net change from rerunning centers"
 

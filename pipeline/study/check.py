@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ...data_schema.describe import ColumnDescription, describe_columns
 from ...data_schema.manifest import Manifest
 from ...data_schema.spec import Spec
+from ...tasks.ingest.describe import ColumnDescription, describe_columns
 from ..dataset import survey_dataset
 from ..execution.choose import check_placement, open_executor
 from ..execution.resources import Resources

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-from ...data_schema import verdicts
 from ...data_schema.coding import Coding
 from ...data_schema.errors import listed, refuse_all
-from ...data_schema.tally import Tally
+from ...tasks.ingest import verdicts
+from ...tasks.ingest.tally import Tally
 from ..ingest.release import Levels, Release
 
 REMEDY = "Correct the data, or give the study the new levels with --new-levels."

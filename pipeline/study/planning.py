@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...data_schema.coding import Coding
-from ...data_schema.cohort import Scope
 from ...data_schema.errors import InputError
-from ...data_schema.layout import Layout
 from ...data_schema.manifest import Manifest
 from ...data_schema.spec import Spec
+from ...tasks.ingest.cohort import Scope
+from ...tasks.ingest.layout import Layout
 from ..execution.resources import Resources
 from ..fitting import demand_of, estimate_demand
 from ..ingest.release import Release, read_release, source_checksum

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ...data_schema.errors import InputError, suggestion
-from ...data_schema.layout import match_columns, read_options
-from ...data_schema.readers import Source
 from ...data_schema.spec import Spec
+from ...tasks.ingest.layout import match_columns, read_options
+from ...tasks.ingest.readers import Source
 from ..ingest.release import source_checksum
 from . import options
 from .journal import next_run

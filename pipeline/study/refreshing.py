@@ -3,13 +3,13 @@
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
-from ...data_schema import verdicts
 from ...data_schema.coding import Coding
-from ...data_schema.cohort import Scope
 from ...data_schema.errors import InputError, listed
 from ...data_schema.manifest import ABSENT, UNREAD, Manifest
 from ...data_schema.spec import Spec
 from ...tasks.context import describe_centers
+from ...tasks.ingest import verdicts
+from ...tasks.ingest.cohort import Scope
 from ..ingest.recode import recode_centers, stored_alike, stored_levels
 from ..ingest.release import Levels, Release, source_checksum
 from . import accounts, levels, options

@@ -3,11 +3,11 @@
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
-from ...data_schema import verdicts
 from ...data_schema.errors import InputError, suggestion
 from ...data_schema.manifest import ABSENT, UNREAD, Center, Manifest
 from ...data_schema.spec import Spec
 from ...tasks.context import describe_centers
+from ...tasks.ingest import verdicts
 from ..ingest.recode import recode_centers, stored_alike, stored_levels
 from ..ingest.release import source_checksum
 from . import accounts, levels, options

@@ -7,7 +7,7 @@ import os
 
 from ...data_schema.errors import InputError
 from ...data_schema.manifest import Center, Manifest
-from ...data_schema.readers import source_files
+from ...tasks.ingest.readers import source_files
 from ..ingest.release import source_checksum
 from .commands import command
 from .options import same_file

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...data_schema.errors import DamagedPartitionError
-from ...data_schema.matching import KnownNames
 from ...data_schema.spec import split_list
+from ...tasks.ingest.matching import KnownNames
 from ..progress import Progress
 from ..results import DamagedResultsError, Results
 from . import options, sharing, unfinished

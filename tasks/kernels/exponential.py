@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from ...data_schema.compiled import ordered_kernel
+from ..compiled import ordered_kernel
 
 _LOG2_E = 1 / math.log(2)
 _LN2_HIGH = 0.693145751953125  # Has few bits, so its multiples are exact.

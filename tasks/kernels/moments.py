@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...data_schema.compiled import kernel
+from ..compiled import kernel
 from .layout import Events, Panels, Rows
 from .panels import MAX_NODES, basis_at, event_weights
 from .risk_sums import CHUNK, node_risks, risk_buffer

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...data_schema.compiled import finite_kernel, kernel, ordered_kernel
+from ..compiled import finite_kernel, kernel, ordered_kernel
 from .layout import Events, Panels
 
 MAX_NODES = 40

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...data_schema.compiled import kernel
+from ..compiled import kernel
 
 _BUFFER_CELLS = 2**17  # Scaled rows stay in the second-level cache for the product.
 _SPARSE_DENSITY = 0.25

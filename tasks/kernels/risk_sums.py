@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...data_schema.compiled import finite_kernel, kernel
+from ..compiled import finite_kernel, kernel
 from .exponential import exponentiate
 from .layout import Events, Panels, Rows
 from .panels import MAX_NODES, basis_at, event_weights

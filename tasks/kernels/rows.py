@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...data_schema.compiled import kernel
 from ...data_schema.limits import TIME_TOLERANCE
+from ..compiled import kernel
 
 
 @kernel

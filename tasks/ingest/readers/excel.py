@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import ParseError
 
-from ..errors import InputError, listed, suggestion
+from ....data_schema.errors import InputError, listed, suggestion
 from ..parsing.columns import Percentage, cell_text, from_cells
 from ..parsing.dates import day_number
 from . import special_cells

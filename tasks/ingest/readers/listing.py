@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from ..errors import InputError
+from ....data_schema.errors import InputError
 from .failures import guarded
 
 _COMPANIONS = {".htm", ".html", ".md", ".toml", ".json", ".crc", ".sas7bcat", ".pdf", ".log"}

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError, listed
+from ....data_schema.errors import InputError, listed
+from ....data_schema.spec import DAYS_IN
 from ..parsing.columns import cell_text
 from ..parsing.durations import SECONDS_IN_DAY
-from ..spec import DAYS_IN
 from .base import Chunk, ColumnInfo, Reader, ReadOptions, numbered
 from .columnar import in_chunks
 from .encodings import codec_name

@@ -9,17 +9,17 @@ import numpy as np
 import pyarrow as pa
 import tomli_w
 
+from ...data_schema.errors import InputError
+from ...data_schema.limits import MAX_LEVELS
+from ...data_schema.study_file import preset_names, preset_text, validate
 from .cohort import CENSORING_WORDS, EVENT_WORDS
-from .errors import InputError
 from .layout import read_options
-from .limits import MAX_LEVELS
 from .parsing.columns import flatten, holds_records
 from .parsing.dates import parse_dates
 from .parsing.durations import is_duration, stored_days
 from .parsing.numbers import parse_numbers
 from .parsing.text import MISSING_VALUES, factorize, matches
 from .readers import ColumnInfo, ReadOptions, Source
-from .study_file import preset_names, preset_text, validate
 from .tally import ColumnTally, level_counts
 from .verdicts import ID_NAME, looks_like_identifier
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .errors import InputError
+from ...data_schema.errors import InputError
 from .layout import Layout
 from .matching import Distinct, codes_meant, number_of
 from .parsing.columns import (

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from ..errors import InputError
+from ....data_schema.errors import InputError
 
 # What SAS, R and Windows call encodings that Python knows by another name.
 _OTHER_NAMES = {

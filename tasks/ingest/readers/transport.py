@@ -3,7 +3,7 @@
 import mmap
 from pathlib import Path
 
-from ..errors import InputError
+from ....data_schema.errors import InputError
 from .failures import truncated
 
 _RECORD = 80

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ...data_schema.coding import CENTER, EVENT, TIME
-from ...data_schema.cohort import Encoded
-from ...tasks.kernels.rows import copy_rows, place_fields, row_hashes
+from ..kernels.rows import copy_rows, place_fields, row_hashes
+from .cohort import Encoded
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 from ...data_schema import coding as fields
 from ...data_schema.coding import text_key
 from ...data_schema.partition import PartitionWriter, tile_rows
-from ...tasks.kernels.rows import split_terms
+from ..kernels.rows import split_terms
 from .spill import Spill, SpilledChunk
 
 _BLOCK_CELLS = 2**22

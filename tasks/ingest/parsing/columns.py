@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..compiled import ordered_kernel
+from ...compiled import ordered_kernel
 
 MIXED = pa.struct([("text", pa.string()), ("number", pa.float64())])
 """Cells of several types, as a sheet holds them: each as shown, and its value if a true number."""

@@ -10,8 +10,8 @@ from unicodedata import normalize
 import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError, listed, suggestion
-from ..limits import MAX_COLUMNS
+from ....data_schema.errors import InputError, listed, suggestion
+from ....data_schema.limits import MAX_COLUMNS
 from ..parsing.text import folded
 from ..totals import TOTAL
 

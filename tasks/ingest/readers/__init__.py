@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import InputError, listed
+from ....data_schema.errors import InputError, listed
 from .base import Chunk, ColumnInfo, Piece, Reader, ReadOptions, find_column
 from .columnar import ArrowReader, ParquetReader
 from .delimited import DelimitedReader

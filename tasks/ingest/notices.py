@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from unicodedata import normalize
 
+from ...data_schema.errors import counted, listed, suggestion
+from ...data_schema.spec import Spec
+from ...data_schema.study_file import preset_names, preset_text, validate
 from .cohort import FAILS_RULE, NOT_ASKED
-from .errors import counted, listed, suggestion
 from .layout import Layout
 from .levels import sorted_levels
 from .parsing.text import MISSING_VALUES, folded, plain_number
-from .spec import Spec
-from .study_file import preset_names, preset_text, validate
 from .tally import RuleValue, Tally
 
 _RULE_NAMES = {

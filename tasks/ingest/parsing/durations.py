@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from ..spec import DAYS_IN
+from ....data_schema.spec import DAYS_IN
 
 SECONDS_IN_DAY = 86_400
 _TICKS_IN_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}

@@ -7,11 +7,11 @@ from functools import cached_property
 
 from pydantic import ValidationError
 
-from .coding import Coding, Covariate
-from .errors import InputError, listed, refuse_all
+from ...data_schema.coding import Coding, Covariate
+from ...data_schema.errors import InputError, listed, refuse_all
+from ...data_schema.spec import ColumnRule, Spec
 from .parsing.text import folded
 from .readers import ReadOptions, Source
-from .spec import ColumnRule, Spec
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import kernel
+from ..compiled import kernel
 from .parsing.text import Factor
 
 

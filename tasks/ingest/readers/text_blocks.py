@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import kernel
-from ..errors import InputError
-from ..limits import MAX_LINE_BYTES
+from ....data_schema.errors import InputError
+from ....data_schema.limits import MAX_LINE_BYTES
+from ...compiled import kernel
 from .encodings import codec_name
 from .failures import guarded, password_protected
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import InputError, listed
+from ....data_schema.errors import InputError, listed
 from ..parsing.columns import cell_text, flatten, from_cells, is_mixed
 from .base import Chunk, ColumnInfo, Piece, Reader, chunk_rows, numbered
 from .columnar import ArrowSchemaReader, in_chunks

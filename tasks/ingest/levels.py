@@ -7,12 +7,12 @@ from itertools import zip_longest
 
 import numpy as np
 
+from ...data_schema.spec import ColumnRule
 from .cells import Cells
 from .layout import Layout
 from .matching import KnownNames
 from .parsing.columns import cell_text
 from .parsing.text import BOOLEANS, Factor, is_padded, plain_number, spelling
-from .spec import ColumnRule
 from .tally import Tally
 
 MISSING_LEVEL = "(missing)"

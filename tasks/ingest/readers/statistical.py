@@ -11,7 +11,7 @@ from unicodedata import normalize
 import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError
+from ....data_schema.errors import InputError
 from ..parsing.columns import cell_text
 from . import transport
 from .base import Chunk, ColumnInfo, Piece, Reader, ReadOptions, chunk_rows, numbered

@@ -7,16 +7,16 @@ from datetime import date
 
 import numpy as np
 
+from ...data_schema.coding import text_key
+from ...data_schema.limits import MAX_LEVELS, TIME_TOLERANCE
+from ...data_schema.spec import DAYS_IN, RowFilter
 from .cells import Cells
-from .coding import text_key
 from .layout import Layout
 from .levels import center_names, covariate_levels, known_center_parts
-from .limits import MAX_LEVELS, TIME_TOLERANCE
 from .matching import KnownNames
 from .parsing.dates import day_number
 from .parsing.text import MISSING_VALUES, Factor, is_missing, matches
 from .readers import Piece
-from .spec import DAYS_IN, RowFilter
 from .tally import Finding, Reading, Tally, level_counts
 from .totals import named_total
 

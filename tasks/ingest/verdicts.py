@@ -3,12 +3,12 @@
 import re
 from collections import Counter
 
-from .coding import Coding, Covariate
+from ...data_schema.coding import Coding, Covariate
+from ...data_schema.errors import InputError, counted, listed, refuse_all, suggestion
+from ...data_schema.limits import MAX_LEVELS
 from .cohort import CENSORING_WORDS, EVENT_WORDS
-from .errors import InputError, counted, listed, refuse_all, suggestion
 from .layout import Layout
 from .levels import sorted_levels
-from .limits import MAX_LEVELS
 from .matching import KnownNames
 from .notices import fraction_notices
 from .parsing.dates import settle_date_order

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .coding import Coding
-from .errors import listed
+from ...data_schema.coding import Coding
+from ...data_schema.errors import listed
 from .layout import Layout
 from .tally import Tally
 

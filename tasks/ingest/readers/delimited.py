@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from ..errors import InputError
-from ..limits import MAX_LINE_BYTES
+from ....data_schema.errors import InputError
+from ....data_schema.limits import MAX_LINE_BYTES
 from . import text_blocks
 from .base import (
     HEADER_SEARCH_ROWS,

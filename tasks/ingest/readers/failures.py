@@ -8,7 +8,7 @@ from lzma import LZMAError
 
 import pyarrow as pa
 
-from ..errors import InputError, TvcoxError
+from ....data_schema.errors import InputError, TvcoxError
 from .base import UNREADABLE
 
 _CUT_SHORT = (EOFError, zlib.error, LZMAError)
