@@ -14,6 +14,7 @@ lint: $(VENV)/.installed links
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	MYPYPATH=build/typed $(BIN)/mypy -p tvcox
+	PYTHONPATH=build/typed $(BIN)/lint-imports
 
 # Compiles the kernels again, with every index checked.
 test-bounds: $(VENV)/.installed

@@ -15,8 +15,8 @@ from tvcox.data_schema.errors import ConvergenceWarning, InputError, TvcoxWarnin
 from tvcox.data_schema.spec import Spec
 from tvcox.data_schema.study_file import respecify
 from tvcox.pipeline import prediction
+from tvcox.pipeline.assembly.caveats import NOT_CONVERGED
 from tvcox.pipeline.execution.temporary_folders import make_shared_folder
-from tvcox.pipeline.inference.caveats import NOT_CONVERGED
 from tvcox.pipeline.results import Results
 from tvcox.pipeline.study import runs, upkeep
 from tvcox.pipeline.study.store import Study, TemporaryStudy

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvcox.data_schema.coding import Term
+from tvcox.pipeline.assembly.diagnostics import EVERYONE
 from tvcox.pipeline.inference.curves import Z_95
-from tvcox.pipeline.inference.diagnostics import EVERYONE
 from tvcox.pipeline.knots import grid
 from tvcox.pipeline.results import Results
 

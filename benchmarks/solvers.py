@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 from tvcox.data_schema.study_file import build_spec
 from tvcox.pipeline.dataset import survey_dataset
+from tvcox.pipeline.demand import estimate_demand
 from tvcox.pipeline.execution.choose import open_executor
-from tvcox.pipeline.fitting import estimate_demand
 from tvcox.pipeline.knots import quantile_basis
 from tvcox.pipeline.objective import Objective
 from tvcox.pipeline.progress import Progress

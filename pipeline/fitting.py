@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..data_schema.manifest import Manifest
 from ..data_schema.spec import Spec
 from ..tasks.basis import CONSTANT, Basis
-from . import knots
+from . import cross_validation, knots
 from .checkpoint import Checkpoints
 from .dataset import Dataset
-from .execution.resources import Demand
 from .inference import support
 from .inference.variance import Covariance, meat_at, model_covariance, runaway_coefficients
 from .objective import Objective
@@ -22,14 +20,12 @@ from .progress import Progress
 from .results import Results
 from .selection.choice import Choice
 from .selection.search import Selection, select, select_near
-from .solvers import cross_validation
+from .smoothing import Penalty, Smoothed, fit_smoothed, roughness
 from .solvers.maximise import maximise
 from .solvers.problem import Evaluation
-from .solvers.smoothing import Penalty, Smoothed, fit_smoothed, roughness
 from .solvers.state import Goal, Observer, State
 
 _AT_MAXIMUM = 1.0  # A decrement. `select` can converge where the unpenalised fit did not.
-_BLOCKS_FROM = 4000  # Coefficients from which the stepwise solver forms no full matrix unasked.
 
 
 @dataclass
@@ -63,32 +59,6 @@ class Fit:
     def is_out_of_steps(self) -> bool:
         limit = self.spec.max_steps
         return not self.state.converged and limit is not None and self.state.steps >= limit
-
-
-def estimate_demand(spec: Spec, manifest: Manifest) -> Demand:
-    varying = sum(term.varies for term in manifest.coding.terms)
-    supported = knots.supported_size(manifest.n_events, varying)
-    size = max(spec.degree + 1, min(20 if spec.basis == "cv" else knots.DEFAULT_SIZE, supported))
-    largest = max(center.rows for center in manifest.centers.values()) * (2 if spec.entry else 1)
-    return demand_of(spec, len(manifest.coding.terms), varying, size, manifest.n_events, largest)
-
-
-def demand_of(
-    spec: Spec, n_terms: int, n_varying: int, default_size: int, n_events: float, largest: int = 0
-) -> Demand:
-    size = spec.basis if isinstance(spec.basis, int) else default_size
-    size = len(spec.knots) + spec.degree + 1 if spec.knots is not None else size
-    size = size if n_varying else 1
-    coefficients = n_terms + n_varying * (size - 1)
-    early, stepwise = spec.stop != "score", spec.solver == "mmsa-stepwise"
-    too_wide = (early and coefficients >= n_events) or (
-        (stepwise or early) and coefficients >= _BLOCKS_FROM
-    )
-    needs_full = spec.solver == "newton" or spec.basis == "cv" or spec.asks_for_smoothing
-    full = spec.covariance == "full" or (spec.covariance == "auto" and (needs_full or not too_wide))
-    width = min(size, spec.degree + 1)
-    pairs = size * width - width * (width - 1) // 2
-    return Demand(n_terms, coefficients, pairs, full, spec.is_robust, largest)
 
 
 def default_times(event_times: np.ndarray) -> np.ndarray:

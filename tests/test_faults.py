@@ -39,7 +39,7 @@ MOMENTS = {
     "reading": ("tvcox.tasks.ingest.spill:Spill", "add", 1),
     "partitioning": ("tvcox.data_schema.partition:PartitionWriter", "finish", 2),
     "fitting": ("tvcox.pipeline.objective:Objective", "_run", 3),
-    "testing": ("tvcox.pipeline.inference.assemble", "wald_tests", 1),
+    "testing": ("tvcox.pipeline.assembly.assemble", "wald_tests", 1),
     "writing": ("tvcox.pipeline.results", "write_csv", 4),
     "publishing": ("pathlib:Path", "symlink_to", 1),
     "tidying": ("tvcox.pipeline.study.runs", "_tidy", 1),

@@ -301,7 +301,7 @@ def test_tests_that_would_not_keep_their_size_are_flagged(options, reason, score
 
 
 def test_a_plain_cox_fit_that_does_not_converge_is_left_out(monkeypatch):
-    monkeypatch.setattr("tvcox.pipeline.inference.diagnostics.maximise", lambda *_: None)
+    monkeypatch.setattr("tvcox.pipeline.assembly.diagnostics.maximise", lambda *_: None)
     model = fit(simulated())
     assert model.effects_.cox_hr.isna().all()
     assert "cox" not in model.compare(simulated())

@@ -10,10 +10,10 @@ from scipy.stats import false_discovery_control
 from support import assert_same_fit, fit, simulated
 
 from tvcox import InputError, TvcoxWarning
+from tvcox.pipeline import cross_validation
 from tvcox.pipeline.p_values import benjamini_hochberg, holm
 from tvcox.pipeline.simulation import KIDNEY_VARYING, Simulation
-from tvcox.pipeline.solvers import cross_validation
-from tvcox.pipeline.solvers.smoothing import roughness
+from tvcox.pipeline.smoothing import roughness
 from tvcox.tasks.basis import Basis
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import assert_same_fit, fit, simulated
 
-from tvcox.pipeline.inference import subjects
+from tvcox.pipeline.assembly import subjects
 from tvcox.tasks import risk_sets
 
 

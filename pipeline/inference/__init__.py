@@ -1,1 +1,1 @@
-"""From a fitted model to variances, tests and tables."""
+"""Variances, curves, Wald tests, and where the data support them."""

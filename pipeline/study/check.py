@@ -9,9 +9,9 @@ from ...data_schema.manifest import Manifest
 from ...data_schema.spec import Spec
 from ...tasks.ingest.describe import ColumnDescription, describe_columns
 from ..dataset import survey_dataset
+from ..demand import estimate_demand
 from ..execution.choose import check_placement, open_executor
 from ..execution.resources import Resources
-from ..fitting import estimate_demand
 from ..ingest.release import read_release
 from ..knots import choose_basis
 from ..progress import Progress

@@ -11,8 +11,8 @@ from ...data_schema.manifest import Manifest
 from ...data_schema.spec import Spec
 from ...tasks.ingest.cohort import Scope
 from ...tasks.ingest.layout import Layout
+from ..demand import demand_of, estimate_demand
 from ..execution.resources import Resources
-from ..fitting import demand_of, estimate_demand
 from ..ingest.release import Release, read_release, source_checksum
 from ..progress import Progress
 from .request import Plan, RunRequest

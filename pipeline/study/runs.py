@@ -18,11 +18,12 @@ from ...data_schema.errors import (
 from ...data_schema.spec import WHERE_KEYS, Spec
 from ...data_schema.study_file import respecify
 from ...tasks.tracebacks import traceback_without_values
+from ..assembly.assemble import assemble
 from ..checkpoint import Checkpoints
 from ..dataset import survey_dataset
+from ..demand import estimate_demand
 from ..execution.choose import check_placement, open_executor
-from ..fitting import Fitting, estimate_demand
-from ..inference.assemble import assemble
+from ..fitting import Fitting
 from ..ingest.release import source_path
 from ..knots import with_knots
 from ..progress import Progress

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from .. import linear_algebra
+from ..inference.variance import Covariance
 from ..objective import Objective
 from ..solvers.problem import Evaluation, Want
 from ..solvers.state import RIDGE
-from .variance import Covariance
 
 # A center that holds this share of the information on any term, or on any stretch of time, has
 # its own I_j computed. For the others, I_j is taken as their share of the events times I.

@@ -15,20 +15,21 @@ import scipy
 
 from ...data_schema import VERSION
 from ..fitting import Fit
+from ..inference import support
+from ..inference.curves import Z_95, hazard_ratio
+from ..inference.sizes import Method, log_sizes, readable_units
+from ..inference.variance import Covariance, invert, meat_at, model_covariance, sandwich
+from ..inference.wald import wald_tests
 from ..linear_algebra import plus_sparse
 from ..objective import Objective
 from ..results import FORMAT_VERSION, Results
 from ..selection.search import prior_in_meat
 from ..solvers.problem import Evaluation
 from ..solvers.state import TRACE_COLUMNS
-from . import calibration, caveats, data_caveats, diagnostics, support
-from .curves import Z_95, hazard_ratio
+from . import calibration, caveats, data_caveats, diagnostics
 from .diagnostics import PlainCox
 from .influence import center_table
-from .sizes import Method, log_sizes, readable_units
 from .subjects import survey_subjects
-from .variance import Covariance, invert, meat_at, model_covariance, sandwich
-from .wald import wald_tests
 
 
 @dataclass(frozen=True)

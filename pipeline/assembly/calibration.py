@@ -6,9 +6,9 @@ import numpy as np
 
 from ...data_schema.errors import counted, listed
 from ..fitting import Fit
+from ..inference.support import effective_events
 from .data_caveats import weights_are_in_doubt
 from .subjects import Subjects
-from .support import effective_events
 
 # A robust Wald test estimates a matrix from residuals, and needs this many for each of its rows.
 _CLUSTERS_PER_COEFFICIENT = 30

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ...data_schema.errors import InputError
-from ...tasks.basis import Basis
-from .. import linear_algebra
-from ..objective import Objective
-from .maximise import maximise
-from .problem import Evaluation
-from .rounds import is_cheap
-from .state import RIDGE, Goal, Observer, State
+from ..data_schema.errors import InputError
+from ..tasks.basis import Basis
+from . import linear_algebra
+from .objective import Objective
+from .solvers.maximise import maximise
+from .solvers.problem import Evaluation
+from .solvers.rounds import is_cheap
+from .solvers.state import RIDGE, Goal, Observer, State
 
 
 def roughness(basis: Basis, kind: str, order: int) -> np.ndarray:

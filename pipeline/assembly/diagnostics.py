@@ -9,13 +9,13 @@ from ...tasks.basis import CONSTANT
 from ...tasks.survey import AtRiskRequest, count_at_risk
 from .. import linear_algebra
 from ..fitting import Fit
+from ..inference.curves import UNSUPPORTED_SE
+from ..inference.sizes import is_estimable
+from ..inference.variance import Covariance, invert, model_covariance
 from ..objective import Objective
 from ..solvers.maximise import maximise
 from ..solvers.problem import Want
 from ..solvers.state import RIDGE, Goal, State, selection_statistics
-from .curves import UNSUPPORTED_SE
-from .sizes import is_estimable
-from .variance import Covariance, invert, model_covariance
 
 EVERYONE = "(all rows)"
 

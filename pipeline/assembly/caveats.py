@@ -5,10 +5,10 @@ import pandas as pd
 
 from ...data_schema.errors import listed
 from ..fitting import Fit
+from ..inference.support import Stretches
 from .calibration import Doubt, columns_in_few_clusters
 from .diagnostics import PlainCox
 from .subjects import Subjects
-from .support import Stretches
 
 NOT_CONVERGED = "The fit did not converge"
 _NEARLY_FLAT = 1.6  # Effective degrees of freedom: a constant has 1, and a free trend 2.

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...tasks.basis import CONSTANT
-from ...tasks.risk_sets import Selection
-from ..knots import is_identified, quantile_basis, supported_size
-from ..objective import Objective
-from .maximise import maximise
-from .problem import Want
+from ..tasks.basis import CONSTANT
+from ..tasks.risk_sets import Selection
+from .knots import is_identified, quantile_basis, supported_size
+from .objective import Objective
 from .smoothing import Penalty
-from .state import Goal, State
+from .solvers.maximise import maximise
+from .solvers.problem import Want
+from .solvers.state import Goal, State
 
 
 class Score(NamedTuple):
