@@ -56,7 +56,7 @@ def assemble(fit: Fit, scratch: Path) -> Results:
     del covariances
 
     if fit.smooth == "select" and fit.selection:
-        unsupported = support.uninformed_stretches(fit.objective, fit.selection.own_information)
+        unsupported = support.uninformed_stretches(fit.objective, fit.selection.free_information)
     else:
         unsupported = support.unsupported_stretches(fit.objective, fit.covariance)
     summary = _summary(fit, found, variance, unsupported)

@@ -15,6 +15,7 @@ EVENTS_PER_COEFFICIENT = 20
 """With fewer, free curves predict worse than constant ones; docs/statistics.md measures it."""
 _EVENTS_PER_COX_COEFFICIENT = 5  # The plain Cox model has no thin tails, and needs fewer.
 _NOTABLE_PULL = 0.1  # On a log hazard ratio, over a telling difference.
+_NO_EVENTS = 1e-4  # Keeps a variance finite where there is no information at all.
 _WELL_DETERMINED_SE = 0.2
 
 
@@ -45,14 +46,19 @@ def unsupported_stretches(objective: Objective, model: Covariance) -> Stretches:
 def uninformed_stretches(objective: Objective, information: np.ndarray) -> Stretches:
     """Where a selected curve rests on its prior: by itself, that stretch would be unsupported.
 
-    `information` holds unpenalised blocks. A row of one sums to the information near that basis
-    function, because the basis sums to one.
+    `information` is unpenalised. Summing a block's row gives the information near that basis
+    function, because the basis sums to one. A column's terms are inverted together, so that a
+    level is unsupported where its reference is.
     """
-    times, blocks = _times(objective), objective.blocks
-    nearby = information.sum(axis=2)
-    nearby = np.where(blocks.varies[:, None], nearby, nearby[:, :1]) @ objective.basis(times).T
-    in_events = nearby / objective.data.contrasts.size[:, None] ** 2
-    return _by_term(objective, times, in_events < UNSUPPORTED_SE**-2)
+    times, blocks, size = _times(objective), objective.blocks, objective.contrasts.size
+    squares, variances = np.square(objective.basis(times)).T, np.empty((len(size), len(times)))
+    for terms in objective.data.manifest.coding.places.values():
+        places = blocks.place[terms, : blocks.sizes[terms[0]]]
+        nearby = information[places[:, :, None, None], places].sum(axis=3).transpose(1, 0, 2)
+        in_events = nearby / np.outer(size[terms], size[terms]) + _NO_EVENTS * np.eye(len(terms))
+        by_function = np.diagonal(np.linalg.inv(in_events), axis1=1, axis2=2).T
+        variances[terms] = by_function @ squares if blocks.varies[terms[0]] else by_function
+    return _by_term(objective, times, variances > UNSUPPORTED_SE**2)
 
 
 def is_pulled_by_tail(objective: Objective, theta: np.ndarray, model: Covariance) -> np.ndarray:

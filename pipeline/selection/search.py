@@ -32,8 +32,8 @@ class Selection:
     """Near its maximum."""
     information: np.ndarray
     """Near there, with the penalty."""
-    own_information: np.ndarray
-    """(P, K, K): each term's block there, with no penalty and no term held constant."""
+    free_information: np.ndarray
+    """There too, but with no penalty and no term held constant."""
     converged: bool = True
 
 
@@ -48,9 +48,7 @@ def select_near(objective: Objective, found: Evaluation, meat: Meat, start: Choi
     assert found.information is not None and penalised.penalty is not None
     theta = model.maximum(choice.priors)[objective.blocks.place][penalised.blocks.free]
     information = _tied(found.information, objective, penalised) + penalised.penalty.toarray()
-    return Selection(
-        choice, penalised, theta, information, objective.blocks.diagonal(found.information)
-    )
+    return Selection(choice, penalised, theta, information, found.information)
 
 
 def select(objective: Objective, goal: Goal, meat: Meat, observe: Observer) -> Selection:

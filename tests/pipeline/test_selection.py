@@ -377,3 +377,10 @@ def test_a_finding_from_few_events_is_said_to_be_understated():
     periods = default_fit(frame, degree=0, basis=2, smooth="none")
     assert periods.summary().hr_change.item() > 2 * model.summary().hr_change.item()
     assert not any("understates" in w for w in fit(simulated(3000), smooth="select").warnings_)
+
+
+def test_a_level_is_unsupported_once_nobody_of_its_reference_is_left():
+    frame = simulated(900, 1, 1).assign(group=lambda f: np.array(["a", "b", "c"])[f.index % 3])
+    frame.loc[(frame.group == "a") & (frame.time > 0.5), ["time", "event"]] = 0.5, 0
+    curves = fit(frame, basis=10, smooth="select", tol=None).curves([0.3, 1.5])
+    assert list(curves.supported) == [True, True] + [True, False] * 2
