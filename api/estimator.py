@@ -377,8 +377,9 @@ class TimeVaryingCox(Parameters):
         Returns
         -------
         pandas.DataFrame
-            Indexed by term. `p_constant` tests that the effect is constant over time, and
-            `p_zero` that there is none.
+            Indexed by term. `p_varies` is the score test that its column's effect is constant
+            over time. `p_constant` and `p_zero` are Wald tests that the term's effect is constant,
+            and that there is none. A hazard ratio that is not estimable is NaN.
         """
         return findings.term_table(self._state()[1]).drop(columns=["label", "column"])
 
