@@ -6,6 +6,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,16 @@ def flush_to_disk(*paths: Path) -> None:
             refused_folder = path.is_dir() and error.errno in (errno.EACCES, errno.EBADF)
             if not refused_folder and error.errno not in _CANNOT_FLUSH:
                 raise
+
+
+@contextmanager
+def flushing_meanwhile(*paths: Path) -> Iterator[None]:
+    """Lets the disk work while the block runs, and waits for it at the block's end."""
+    pool = ThreadPoolExecutor(1)
+    flushed = pool.submit(flush_to_disk, *paths)
+    pool.shutdown(wait=False)
+    yield
+    flushed.result()
 
 
 def _flush(path: Path, flags: int) -> None:

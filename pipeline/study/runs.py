@@ -23,6 +23,7 @@ from ..checkpoint import Checkpoints
 from ..dataset import survey_dataset
 from ..demand import estimate_demand
 from ..execution.choose import check_placement, open_executor
+from ..files import flushing_meanwhile
 from ..fitting import Fitting
 from ..ingest.release import source_path
 from ..knots import with_knots
@@ -210,9 +211,9 @@ def _advance(
     if plan is None:
         return None
     previous = study.load() if request.command != "fit" else None
-    results = _fit(
-        study, request, plan, previous, session.client, journal, Checkpoints(study.pending)
-    )
+    checkpoints = Checkpoints(study.pending)
+    with flushing_meanwhile(*(study.partitions / file for file in plan.manifest.partitions())):
+        results = _fit(study, request, plan, previous, session.client, journal, checkpoints)
     if previous and not results.summary["converged"]:
         raise NotConvergedError(
             f"{results.summary['warnings'][0]} It was not published; the last good results stand."
