@@ -148,7 +148,7 @@ class Fitting:
         if not self.spec.leaves_model_open:
             return self.spec.smooth or "none"
         reason = fit.shortfall or (None if fit.state.converged else "it does not converge")
-        if kept is not None and _was_left_open(kept):
+        if kept is not None and kept.spec.leaves_model_open:
             if kept.smooth != "select":
                 return "none"
             reason = reason or "at least when the study began, and a study keeps its choice"
@@ -260,14 +260,6 @@ class Fitting:
             )
         observe, runaway = self._observer("Smoothing"), bool(fit.runaway.any())
         return fit_smoothed(objective, fit.goal, fit.plain, penalty, choice, runaway, observe)
-
-
-def _was_left_open(results: Results) -> bool:
-    """Results that do not record their smoothing stored the default as "none"."""
-    spec = results.spec
-    if "smooth" not in results.summary and spec.smooth == "none":
-        spec = spec.model_copy(update={"smooth": None})
-    return spec.leaves_model_open
 
 
 def _idle_options(spec: Spec, objective: Objective) -> list[str]:
