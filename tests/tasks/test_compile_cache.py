@@ -13,7 +13,9 @@ from numba.core.caching import IndexDataCacheFile
 @pytest.fixture
 def compile_anew(tmp_path, monkeypatch):
     """Defines a kernel as a new process would, so that only the disk remembers it."""
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    # numba reads its settings again whenever the environment has changed, so that must agree.
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    numba.config.reload_config()
     source = tmp_path / "scaling.py"
 
     def define(factor):
@@ -25,7 +27,9 @@ def compile_anew(tmp_path, monkeypatch):
             source.write_text(text)
         return runpy.run_path(str(source), run_name=__name__)["scale"]
 
-    return define
+    yield define
+    monkeypatch.undo()
+    numba.config.reload_config()
 
 
 def fill_disk(patch, method):
