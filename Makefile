@@ -23,6 +23,7 @@ test-bounds: $(VENV)/.installed
 # Needs root, SLURM and Chromium; .ci/run installs them.
 test-system: $(VENV)/.installed
 	$(BIN)/pytest -q -m "slurm or browser or install"
+	$(BIN)/pytest -q -n 2 -m slow
 
 benchmarks: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.speed

@@ -13,6 +13,8 @@ import psutil
 import pytest
 from support import FLAGS, simulated, start, summary, table, wait_for
 
+pytestmark = pytest.mark.slow
+
 FIT = ["fit", "data.parquet", *FLAGS, "--basis", 5]
 # Kills its own process, with no chance to clean up, at the nth call of a function.
 KILLER = """
