@@ -188,7 +188,8 @@ def test_a_requeued_driver_goes_on(cli, data):
     wait_for(Path("there/pending/checkpoint.npz").exists)
     ask("scontrol", "requeue", driver)
     wait_for(lambda: ask("squeue", "-h", "-j", driver, "-o", "%T") == "PENDING")
-    ask("scontrol", "update", f"JobId={driver}", "StartTime=now")  # SLURM would wait two minutes.
+    # SLURM would wait two minutes. It kills a job that starts in the second of its requeue.
+    ask("scontrol", "update", f"JobId={driver}", "StartTime=now+5seconds")
     wait_for(queue_is_empty)
     assert "Resuming run 1" in Path("there/logs/run-0001.log").read_text()
     assert next(Path("tvcox-logs").glob("*.err")).read_text().count("Starting workers") == 2
