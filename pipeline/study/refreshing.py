@@ -51,7 +51,8 @@ class Refresh(Update):
         unchanged = f"The release is unchanged, so the results stand. It is {data}"
         seen = self._whereabouts(data, checksum)
         if (data, checksum) == (old.source, old.source_checksum) and not must_refit:
-            self.study.require_intact(old)
+            if self.damaged:
+                self.study.require_intact(old)
             if seen.named != old.named:
                 self.study.remember_release(seen)
             listener.say(unchanged)
