@@ -91,7 +91,7 @@ def column_findings(results: Results, table: pd.DataFrame) -> list[ColumnFinding
         ColumnFinding(
             name=name,
             label=covariates[name].label + step_text(terms[0]["per"]),
-            reference=next(iter(covariates[name].levels or ()), None),
+            reference=coding.references.get(name),
             p_value=terms[0]["p_varies"],
             p_holm=terms[0]["p_varies_holm"],
             varies=name in varying,

@@ -97,15 +97,10 @@ def panels_of(results: Results) -> dict[str, Panel]:
     return panels
 
 
-def _reference_of(results: Results, column: str) -> str | None:
-    levels = next(c.levels for c in results.manifest.coding.covariates if c.name == column)
-    return levels[0] if levels else None
-
-
 def _full_label(results: Results, term: Term) -> str:
     if term.level is None:
         return term.label
-    return f"{term.label}, against {_reference_of(results, term.column)}"
+    return f"{term.label}, against {results.manifest.coding.references[term.column]}"
 
 
 def _groups_at_risk(
@@ -118,7 +113,7 @@ def _groups_at_risk(
     else:
         groups = [counts[coding.terms[p].name] for p in coding.places[term.column]]
         groups.append(counts[EVERYONE] - sum(groups))
-        reference = _reference_of(results, term.column)
+        reference = coding.references.get(term.column)
         shown = [(term.level or "with", counts[term.name]), (reference or "without", groups[-1])]
     return shown, np.any([(group >= 1) & (group <= 10) for group in groups], axis=0)
 

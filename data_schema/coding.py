@@ -70,6 +70,11 @@ class Coding(BaseModel):
             places[term.column].append(place)
         return places
 
+    @cached_property
+    def references(self) -> dict[str, str]:
+        """For each categorical column, its reference level."""
+        return {column.name: column.levels[0] for column in self.covariates if column.levels}
+
     def sources(self) -> list[tuple[int, float]]:
         """For each term, its field in an encoded row and its level's key (-1 for a number)."""
         names = sorted(column.name for column in self.covariates)

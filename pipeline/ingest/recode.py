@@ -101,7 +101,6 @@ def _has_level(bits: np.ndarray, coding: Coding, column: str, level: str | None)
     for place in places:
         if coding.terms[place].level == level:
             return bits[:, place]
-    levels = next(known.levels for known in coding.covariates if known.name == column)
-    if levels and level == levels[0]:
+    if column in coding.references and level == coding.references[column]:
         return np.count_nonzero(bits[:, places], axis=1) == 0
     return np.zeros(len(bits), bool)
