@@ -8,9 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 TimeUnit = Literal["days", "weeks", "months", "years"]
-WHERE_KEYS = (
-    "workers", "memory_limit", "cluster", "tls_ca_file", "tls_cert", "tls_key", "dashboard",
-)  # fmt: skip
+TLS_KEYS = ("tls_ca_file", "tls_cert", "tls_key")
+WHERE_KEYS = ("workers", "memory_limit", "cluster", *TLS_KEYS, "dashboard")
 """Keys that say where a run happens, and cannot change its answer."""
 READING_KEYS = ("delimiter", "decimal", "date_order", "encoding", "sheet")
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}

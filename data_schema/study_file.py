@@ -10,14 +10,14 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from .errors import InputError, listed, refuse_all, suggestion
-from .spec import WHERE_KEYS, ColumnRule, FollowUp, RowFilter, Spec
+from .spec import TLS_KEYS, WHERE_KEYS, ColumnRule, FollowUp, RowFilter, Spec
 
 _TABLES: dict[str, type[BaseModel]] = {
     "columns": ColumnRule,
     "filter": RowFilter,
     "follow_up": FollowUp,
 }
-_FILE_KEYS = ("cluster", "tls_ca_file", "tls_cert", "tls_key")
+_FILE_KEYS = ("cluster", *TLS_KEYS)
 
 
 def preset_names() -> list[str]:

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from ...data_schema.errors import InputError
-from ...data_schema.spec import READING_KEYS, WHERE_KEYS, FollowUp, Spec
+from ...data_schema.spec import READING_KEYS, TLS_KEYS, WHERE_KEYS, FollowUp, Spec
 from ...data_schema.study_file import build_spec, respecify
 from ..execution.choose import is_address
 from ..ingest.release import source_path
 
-_TLS_KEYS = ("tls_ca_file", "tls_cert", "tls_key")
 # A key that these lists lack is taken to change the rows and the coding, which is slow but safe.
 _FITTING_KEYS = (
     *("basis", "degree", "knots", "ties", "solver", "nu", "eta", "seed", "smooth", "penalty"),
@@ -28,7 +27,7 @@ _ROW_KEYS = (
 
 def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
     """So that what is stored works from any folder. A cluster may be a name or an address too."""
-    keys = ["data", *_TLS_KEYS]
+    keys = ["data", *TLS_KEYS]
     if (cluster := options.get("cluster")) and _names_a_file(cluster):
         keys.append("cluster")
     return {**options, **{key: source_path(options[key]) for key in keys if options.get(key)}}
