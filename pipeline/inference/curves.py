@@ -86,10 +86,10 @@ class Curves:
             | {name: values.ravel() for name, values in columns.items()}
         )
 
-    def averages(self, event_basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each log hazard ratio, averaged over when events happen, and its standard error."""
+    def average_errors(self, event_basis: np.ndarray) -> np.ndarray:
+        """The standard error of each log hazard ratio, averaged over when events happen."""
         mean = event_basis.mean(axis=0)[None]
-        return (self.theta @ mean.T)[:, 0], standard_errors(mean, self.covariance)[:, 0]
+        return standard_errors(mean, self.covariance)[:, 0]
 
 
 def stretches(times: np.ndarray, flagged: np.ndarray) -> list[list[float]]:

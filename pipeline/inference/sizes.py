@@ -42,7 +42,7 @@ def log_sizes(
         theta = (curves.theta * data.scale[:, None])[objective.blocks.free]
         estimable[:, 0] &= ~is_pulled_by_tail(objective, theta, model)
     log_ratios = np.where(estimable, log_ratios, np.nan)
-    average, margin = log_ratios[:, 0], Z_95 * curves.averages(objective.event_basis)[1]
+    average, margin = log_ratios[:, 0], Z_95 * curves.average_errors(objective.event_basis)
     change = np.where(objective.blocks.varies, np.ptp(log_ratios[:, 1:], axis=1), 0.0)
     return {
         "average_hr": average,
