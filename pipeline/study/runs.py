@@ -58,10 +58,11 @@ def fit_study(
     """`named` is the release that the study file names, if `spec.data` no longer shows it."""
     check_placement(spec, session.client)
     request = RunRequest(command="fit", spec=options.portable(spec), data=source_path(data))
-    request.data_from_study = from_study(Study(out), request.data)
+    place = Study(out)
+    request.data_from_study = from_study(place, request.data)
     request.named = source_path(named or spec.data)
-    existed, had_study = Study(out).path.exists(), (Study(out).path / "study.json").exists()
-    is_own = had_study and not overwrite and requeued.has_made(Study(out), request)
+    existed, had_study = place.path.exists(), (place.path / "study.json").exists()
+    is_own = had_study and not overwrite and requeued.has_made(place, request)
     study = Study.create(out, overwrite or is_own, request.model_dump(mode="json"))
     requeued.await_lock(study)
     with ExitStack() as afterwards, unfinished.changing(study, session.listener):
