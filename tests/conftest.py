@@ -56,3 +56,8 @@ def cli(capsys, tmp_path, monkeypatch):
         return outcome
 
     return call
+
+
+@pytest.fixture
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from support import ROLES
@@ -94,3 +95,16 @@ def dated(frame):
 
 def assert_same_rows(found, expected):
     pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_exact=True)
+
+
+def workbook(frame, epoch=None, **formats):
+    book = openpyxl.Workbook()
+    book.epoch = epoch or book.epoch
+    book.active.append(list(frame.columns))
+    for row in frame.astype(object).where(frame.notna(), None).itertuples(index=False):
+        book.active.append(row)
+    for name, form in formats.items():
+        for cell in list(book.active.columns)[frame.columns.get_loc(name)][1:]:
+            cell.number_format = form
+    book.save("a.xlsx")
+    return "a.xlsx"

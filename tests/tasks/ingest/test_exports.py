@@ -12,9 +12,7 @@ PLAIN = patients()
 CLASSES = ROOT / "tests" / "fixtures" / "classes.rds"
 
 
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
 def test_the_long_integers_of_r():
