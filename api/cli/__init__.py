@@ -64,6 +64,7 @@ def main() -> None:
             signal.signal(stop, _stop)
     # Tasks use one BLAS thread each, and idle ones would spin on the same cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")  # They sleep after 2**18 cycles.
     # Imports make many lasting objects, which the collector would walk again and again.
     gc.set_threshold(100_000)
     code = run()
