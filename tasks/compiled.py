@@ -129,18 +129,22 @@ def ordered_kernel(function: Function) -> Function:
     return _untyped(function, {"contract"})
 
 
-def _typed(function: Callable[..., Any], **options: bool) -> TypedKernel:
+def _lean(**options: bool) -> dict[str, Any]:
     # Without numba's allocator (_nrt) there are no reference counts to compile or to keep.
     shared = {"nopython": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-    shared |= {"no_cfunc_wrapper": True, "no_rewrites": True}
-    return TypedKernel(function, targetoptions=shared | options)
+    return shared | {"no_cfunc_wrapper": True, "no_rewrites": True} | options
 
 
 def typed_kernel(function: Function) -> Function:
     """Compile a function that makes no array, for the types in kernels/layout.py."""
-    return _cached(_typed(function, nogil=True), function, _TypedCache)
+    return _cached(TypedKernel(function, targetoptions=_lean(nogil=True)), function, _TypedCache)
 
 
 def inner_kernel(function: Function) -> Function:
     """Likewise, for a function that only kernels call."""
-    return cast(Function, _typed(function, no_cpython_wrapper=True))
+    return cast(Function, TypedKernel(function, targetoptions=_lean(no_cpython_wrapper=True)))
+
+
+def generic_kernel(function: Function) -> Function:
+    """An inner kernel that is compiled for each set of types that it is called with."""
+    return cast(Function, CPUDispatcher(function, targetoptions=_lean(no_cpython_wrapper=True)))

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..data_schema.coding import text_key
 from .context import Context, Part, working_on
+from .kernels.hashing import mix
 from .risk_sets import RiskSets, prepare
-from .subsets import mixed
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class SharedSubjects:
 def subject_keys(sets: RiskSets) -> np.ndarray:
     """Row by row, as uint64. Without an id, each stored row is a subject of its own."""
     if "subject" in sets.stored:
-        return mixed(sets.column("subject").view(np.uint64))
+        return mix(sets.column("subject").view(np.uint64))
     rows = sets.stored_row.astype(np.uint64)
-    return mixed(mixed(np.array([text_key(Path(sets.part.path).name)], np.uint64)) + rows)
+    return mix(mix(np.array([text_key(Path(sets.part.path).name)], np.uint64)) + rows)
 
 
 def in_range(keys: np.ndarray, index: int, n_ranges: int) -> slice:

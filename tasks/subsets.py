@@ -6,23 +6,14 @@ import numpy as np
 
 from ..data_schema.coding import text_key
 from ..data_schema.partition import Partition
+from .kernels.hashing import mix
 from .stored_rows import read_column
-
-_MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
-
-
-def mixed(keys: np.ndarray) -> np.ndarray:
-    """The SplitMix64 finaliser of uint64 keys: one to one, and every bit reaches every other."""
-    for shift, factor in _MIXING:
-        keys = keys ^ (keys >> np.uint64(shift))
-        keys *= np.uint64(factor)
-    return keys ^ (keys >> np.uint64(31))
 
 
 def uniforms(keys: np.ndarray, seed: int) -> np.ndarray:
     """One number in [0, 1) for each uint64 key."""
-    salt = mixed(np.array([(int(seed) + 1) % 2**64], np.uint64))
-    return (mixed(mixed(keys) + salt) >> np.uint64(11)).view(np.int64) * 2.0**-53
+    salt = mix(np.array([(int(seed) + 1) % 2**64], np.uint64))
+    return (mix(mix(keys) + salt) >> np.uint64(11)).view(np.int64) * 2.0**-53
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-# The SplitMix64 finaliser, by which every input bit reaches every output bit.
-_SHIFTS = (np.uint64(30), np.uint64(27), np.uint64(31))
-_FACTORS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
+from ..kernels.hashing import hash_and_transpose, mix
+
 _CELLS_AT_A_TIME = 2**15
 """Few enough to stay in the processor's cache over the steps of a mix."""
 # With fewer, slicing each column takes longer than copying it. A multiple of 64 would make the
@@ -14,21 +13,12 @@ _CELLS_AT_A_TIME = 2**15
 _LEAST_ROWS_AT_A_TIME = 392
 
 
-def _mix(values: np.ndarray) -> np.ndarray:
-    """In place, on uint64."""
-    for shift, factor in zip(_SHIFTS, _FACTORS, strict=False):
-        values ^= values >> shift
-        values *= factor
-    values ^= values >> _SHIFTS[-1]
-    return values
-
-
 def _terms(values: np.ndarray, salts: np.ndarray) -> np.ndarray:
     """What the float64 `values`, (fields, rows), add to their rows' hashes."""
     with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN.
         bits = (values + 0.0).view(np.uint64)  # Adding makes -0.0 equal 0.0.
     bits ^= salts[:, None]
-    return np.add.reduce(_mix(bits))
+    return np.add.reduce(mix(bits))
 
 
 class RowHashes:
@@ -57,16 +47,13 @@ class RowHashes:
         rows = np.empty((len(order), len(places)))
         if not places:
             return rows
-        salts, target = _salts(places), np.full(len(columns[0]), -1)
+        salts, target = _salts(places), np.full(len(columns[0]), -1, np.int32)
         target[order] = np.arange(len(order))
         step = max(_LEAST_ROWS_AT_A_TIME, _CELLS_AT_A_TIME // len(places))
         for start in range(0, len(target), step):
             block = slice(start, start + step)
-            values, targets = np.array([column[block] for column in columns]), target[block]
-            if len(order) < len(target):
-                values, targets = values.compress(targets >= 0, axis=1), targets[targets >= 0]
-            self._sums[targets] += _terms(values, salts)
-            rows[targets] = values.T
+            values = np.array([column[block] for column in columns], float)
+            hash_and_transpose(values, salts, target[block], self._sums, rows)
         return rows
 
     def add_coded(self, place: int, values: np.ndarray, codes: np.ndarray) -> None:
@@ -74,7 +61,7 @@ class RowHashes:
         self._sums += _terms(values[None], _salts([place])).take(codes)
 
     def finish(self) -> np.ndarray:
-        return _mix(self._sums)
+        return mix(self._sums)
 
 
 def row_hashes(encoded: np.ndarray) -> np.ndarray:
@@ -85,4 +72,4 @@ def row_hashes(encoded: np.ndarray) -> np.ndarray:
 
 
 def _salts(places: Sequence[int]) -> np.ndarray:
-    return _mix(np.array(places, np.uint64) + np.uint64(1))
+    return mix(np.array(places, np.uint64) + np.uint64(1))

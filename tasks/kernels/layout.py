@@ -38,11 +38,13 @@ Indices = Annotated[np.ndarray, _input(numba.int32, 1)]
 Table = Annotated[np.ndarray, _input(numba.int64, 2)]
 Bytes = Annotated[np.ndarray, _input(numba.uint8, 2)]
 Codes = Annotated[np.ndarray, _input(numba.uint16, 2)]
+Words = Annotated[np.ndarray, _input(numba.uint64, 1)]
 Flags = Annotated[np.ndarray, _input(numba.boolean, 1)]
 
 OutVector = Annotated[np.ndarray, numba.float64[::1]]
 OutMatrix = Annotated[np.ndarray, numba.float64[:, ::1]]
 OutSingles = Annotated[np.ndarray, numba.float32[:, ::1]]
+OutWords = Annotated[np.ndarray, numba.uint64[::1]]
 OutIndices = Annotated[np.ndarray, numba.int32[::1]]
 
 Panel = Annotated[Any, numba.from_dtype(PANEL)]
