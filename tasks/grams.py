@@ -19,7 +19,6 @@ from .kernels.single import BLOCK_ROWS, BLOCK_WIDTH, add_narrow_single_grams, ad
 
 _WIDE_ROWS = 96  # So many stay in the second-level cache for their product.
 _SINGLE_ROWS = 128
-_NEGLIGIBLE = 1e-22  # A smaller weight would be slow in single precision, and count for nothing.
 _SPARSE_DENSITY = 0.25
 _NARROW = 32  # Up to here, a product for each weight is too small to be quick.
 _FEW_PRODUCTS = 2**19  # Rows times P**2. For so few, a second kernel is not worth compiling.
@@ -107,9 +106,7 @@ def _add_single_grams(X: np.ndarray, weights: np.ndarray, out: np.ndarray) -> No
     scaled, block = _single_room(_SINGLE_ROWS, X.shape[1]), _single_room(BLOCK_ROWS, 1)
     for band, weight in zip(out, weights.T.copy(), strict=False):
         for sign in (1.0, -1.0):
-            if (is_used := sign * weight > _NEGLIGIBLE).any():
-                roots = np.sqrt(np.where(is_used, sign * weight, 0))
-                add_single_gram(X, roots, sign, scaled, block, band)
+            add_single_gram(X, weight, sign, scaled, block, band)
 
 
 def _add_mostly_constant_grams(

@@ -16,12 +16,10 @@ from .grams import add_grams
 from .kernels.event_times import SLACK
 from .kernels.lanes import padded, room
 from .kernels.panels import local_products
-from .kernels.products import add_outer_by_group, add_product
+from .kernels.products import PAIR_ROWS, add_outer_by_group, add_product, add_squares
 from .risk_sets import Failing, prepare, tiles
 from .sweep import Forward, Model, Summand, Sweep, Visit
 from .totals import Totals, timed_totals
-
-_SQUARED_CELLS = 2**15  # So many squares stay in the processor's cache.
 
 
 class Extras(Flag):
@@ -104,12 +102,8 @@ def _add_products(X: np.ndarray, weights: np.ndarray, out: np.ndarray, request: 
     if out.ndim == 3:
         add_grams(X, len(request.model.theta), weights, out, request.varies, request.single)
         return
-    total, step = room(weights.shape[1], X.shape[1]), max(64, _SQUARED_CELLS // X.shape[1])
-    for lo in range(0, len(X), step):
-        own = weights[lo : lo + step]
-        if len(used := np.flatnonzero(own.any(axis=0))):  # Neighbouring rows use the same few.
-            bands = slice(used[0], used[-1] + 1)
-            add_product(own.T[bands], np.square(X[lo : lo + step]), total[bands])
+    total = room(weights.shape[1], X.shape[1])
+    add_squares(X, weights, room(PAIR_ROWS, X.shape[1]), total)
     out += total[: len(out), : out.shape[1]]
 
 

@@ -18,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 4
+EXP_ROWS = 8
 
 
 def padded(size: int) -> int:
@@ -143,6 +144,32 @@ def same_as(_typing: Any, matrix: Any, _i: Any, _j: Any) -> Any:
     return _LANES(matrix, types.intp, types.intp), generate
 
 
+@intrinsic
+def row_address(_typing: Any, matrix: Any, _i: Any) -> Any:
+    """Where row i lies in memory, or would lie if the matrix went on. For `fetch_soon`."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        array, i = context.make_array(matrix)(context, builder, values[0]), values[1]
+        stride = builder.extract_value(array.strides, 0)
+        return builder.add(builder.ptrtoint(array.data, i.type), builder.mul(i, stride))
+
+    return types.intp(matrix, types.intp), generate
+
+
+@intrinsic
+def fetch_soon(_typing: Any, _address: Any) -> Any:
+    """Asks the processor to bring this address into its cache. Any address is harmless."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        number, pointer = ir.IntType(32), builder.inttoptr(values[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, number, number, number])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, second_level, of_data = number(0), number(2), number(1)
+        builder.call(prefetch, [pointer, for_reading, second_level, of_data])
+
+    return types.void(types.intp), generate
+
+
 def _larger(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
@@ -240,11 +267,14 @@ def _exp(builder: Any, arguments: list[Any]) -> list[Any]:
 
 @intrinsic
 def exponentiate(_typing: Any, matrix: Any, _i: Any, _j: Any, _shift: Any) -> Any:
-    """matrix[i : i + 4, j : j + 4] <- exp(itself - shift): to 1e-15 below 700, and 0 below -700."""
+    """matrix[i : i + EXP_ROWS, j : j + 4] <- exp(itself - shift).
+
+    That is to 1e-15 below 700, and 0 below -700.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         array, i, j, shift = values
-        rows = (builder.add(i, i.type(step)) for step in range(4))
+        rows = (builder.add(i, i.type(step)) for step in range(EXP_ROWS))
         addresses = [_lanes_at(context, builder, signature, (array, row, j)) for row in rows]
         floor = _FLOATS([2 * _LOWEST_EXPONENT] * LANES)  # Keeps the series finite.
         arguments = [builder.fsub(builder.load(address, align=8), shift) for address in addresses]

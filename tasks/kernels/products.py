@@ -1,7 +1,9 @@
 """Products of matrices that are too small, too thin or too sparse for BLAS to be quick."""
 
-from ..compiled import inner_kernel, typed_kernel
-from .lanes import LANES, add_to, as_written, load, same, same_as, store
+from typing import Any
+
+from ..compiled import generic_kernel, inner_kernel, typed_kernel
+from .lanes import LANES, add_to, as_written, fetch_soon, load, row_address, same, same_as, store
 from .layout import Indices, Matrix, OutIndices, OutMatrix, StridedMatrix, Vector
 
 _STRETCH = 64  # Of the inner dimension: so much of both factors stays in the first-level cache.
@@ -10,8 +12,21 @@ _STRIP = 3 * LANES
 
 
 @inner_kernel
-def add_small_product(A: StridedMatrix, B: Matrix, width: int, out: OutMatrix, column: int) -> None:
-    """out[:, column:] += A @ B[:, :width], for whole lanes. Four rows are summed at a time."""
+def pace_for(numbers: int, rows: int, width: int) -> int:
+    """The `pace` that fetches so many numbers for each row of B, where `out` is (rows, width)."""
+    steps = (rows + 3) // 4 * (width // _STRIP + width % _STRIP // LANES)
+    return 8 * numbers // steps + 1 if steps else 0
+
+
+@inner_kernel
+def add_small_product(
+    A: StridedMatrix, B: Matrix, width: int, out: OutMatrix, column: int, upcoming: int, pace: int
+) -> None:
+    """out[:, column:] += A @ B[:, :width], for whole lanes. Four rows are summed at a time.
+
+    Meanwhile it fetches what the caller needs next: from the address `upcoming`, `pace` bytes with
+    each step. The processor does not foresee that, since the steps here jump from row to row.
+    """
     as_written()
     last, wide = len(A) - 1, width - width % _STRIP
     for j in range(0, wide, _STRIP):
@@ -22,6 +37,8 @@ def add_small_product(A: StridedMatrix, B: Matrix, width: int, out: OutMatrix, c
             i3 = i2 + (i2 < last)
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = same(0.0)
             for k in range(len(B)):
+                fetch_soon(upcoming)
+                upcoming += pace
                 a, b, c = load(B, k, j), load(B, k, j + LANES), load(B, k, j + 2 * LANES)
                 x = same_as(A, i0, k)
                 a0, b0, c0 = a0 + x * a, b0 + x * b, c0 + x * c
@@ -54,6 +71,8 @@ def add_small_product(A: StridedMatrix, B: Matrix, width: int, out: OutMatrix, c
             i3 = i2 + (i2 < last)
             a0 = a1 = a2 = a3 = same(0.0)
             for k in range(len(B)):
+                fetch_soon(upcoming)
+                upcoming += pace
                 a = load(B, k, j)
                 a0, a1 = a0 + same_as(A, i0, k) * a, a1 + same_as(A, i1, k) * a
                 a2, a3 = a2 + same_as(A, i2, k) * a, a3 + same_as(A, i3, k) * a
@@ -70,9 +89,17 @@ def add_small_product(A: StridedMatrix, B: Matrix, width: int, out: OutMatrix, c
 def add_product(A: StridedMatrix, B: Matrix, out: OutMatrix) -> None:
     """out += A @ B, where B is whole lanes wide, and one of the three dimensions is long."""
     as_written()
-    step = _STRETCH if len(B) > len(A) else len(B) + 1
-    for k in range(0, len(B), step):
-        add_small_product(A[:, k : k + step], B[k : k + step], B.shape[1], out, 0)
+    width = B.shape[1]
+    if len(B) > len(A):
+        pace = pace_for(width, len(A), width)
+        for k in range(0, len(B), _STRETCH):
+            some, upcoming = slice(k, k + _STRETCH), row_address(B, k + _STRETCH)
+            add_small_product(A[:, some], B[some], width, out, 0, upcoming, pace)
+    else:
+        pace = pace_for(4, 4, width)
+        for i in range(0, len(A), _STRETCH):
+            some, upcoming = slice(i, i + _STRETCH), row_address(A, i + _STRETCH)
+            add_small_product(A[some], B, width, out[some], 0, upcoming, pace)
 
 
 @typed_kernel
@@ -111,6 +138,53 @@ def add_sparse_grams(X: Matrix, weights: Matrix, found: OutIndices, out: OutMatr
                     add_to(out, start + q, c, weight * same_as(X, i, q))
 
 
+@inner_kernel
+def used_weights(weights: Matrix) -> tuple[int, int]:
+    """The range of columns that are not all zero. Neighbouring rows use the same few."""
+    as_written()
+    low, high = weights.shape[1], 0
+    for i in range(len(weights)):
+        for c in range(low):
+            if weights[i, c] != 0:
+                low = c
+                break
+        for c in range(weights.shape[1], high, -1):
+            if weights[i, c - 1] != 0:
+                high = c
+                break
+    return low, high
+
+
+@typed_kernel
+def add_squares(X: Matrix, weights: Matrix, squares: OutMatrix, out: OutMatrix) -> None:
+    """out[c, p] += sum_i weights[i, c] x_ip**2. `squares` is room for some rows of X."""
+    as_written()
+    width = X.shape[1]
+    for begin in range(0, len(X), len(squares)):
+        count = len(squares) if begin + len(squares) < len(X) else len(X) - begin
+        for i in range(count):
+            for p in range(0, width, LANES):
+                x = load(X, begin + i, p)
+                store(squares, i, p, x * x)
+        low, high = used_weights(weights[begin : begin + count])
+        used, upcoming = weights[begin : begin + count, low:high], row_address(X, begin + count)
+        pace = pace_for(width, used.shape[1], width)
+        add_small_product(used.T, squares[:count], width, out[low:high], 0, upcoming, pace)
+
+
+@generic_kernel
+def store_pairs(X: Matrix, P: int, pairs: Any) -> None:
+    """pairs[i, p (p + 1) / 2 + q] <- x_ip x_iq for q <= p, and up to three numbers beyond."""
+    as_written()
+    for i in range(len(X)):
+        at = 0
+        for p in range(P):
+            x = same_as(X, i, p)
+            for q in range(0, p + 1, LANES):
+                store(pairs, i, at + q, x * load(X, i, q))
+            at += p + 1
+
+
 @typed_kernel
 def add_narrow_grams(X: Matrix, P: int, weights: Matrix, pairs: OutMatrix, out: OutMatrix) -> None:
     """out[c, p (p + 1) / 2 + q] += sum_i weights[i, c] x_ip x_iq for q <= p, as one product.
@@ -120,24 +194,10 @@ def add_narrow_grams(X: Matrix, P: int, weights: Matrix, pairs: OutMatrix, out: 
     as_written()
     for begin in range(0, len(X), PAIR_ROWS):
         count = PAIR_ROWS if begin + PAIR_ROWS < len(X) else len(X) - begin
-        low, high = weights.shape[1], 0  # Neighbouring rows use the same few weights.
-        for i in range(count):
-            for c in range(low):
-                if weights[begin + i, c] != 0:
-                    low = c
-                    break
-            for c in range(weights.shape[1], high, -1):
-                if weights[begin + i, c - 1] != 0:
-                    high = c
-                    break
-            at = 0
-            for p in range(P):
-                x = same_as(X, begin + i, p)
-                for q in range(0, p + 1, LANES):
-                    store(pairs, i, at + q, x * load(X, begin + i, q))
-                at += p + 1
+        low, high = used_weights(weights[begin : begin + count])
+        store_pairs(X[begin : begin + count], P, pairs)
         used = weights[begin : begin + count, low:high]
-        add_small_product(used.T, pairs[:count], pairs.shape[1], out[low:high], 0)
+        add_small_product(used.T, pairs[:count], pairs.shape[1], out[low:high], 0, 0, 0)
 
 
 @typed_kernel
@@ -157,5 +217,7 @@ def add_wide_gram(X: Matrix, roots: Vector, scaled: OutMatrix, out: OutMatrix) -
         if filled == len(scaled) or (filled and i == len(X) - 1):
             for p in range(0, width, _STRIP):
                 end = p + _STRIP if p + _STRIP < width else width
-                add_small_product(scaled[:filled, p:end].T, scaled[:filled], end, out[p:end], 0)
+                add_small_product(
+                    scaled[:filled, p:end].T, scaled[:filled], end, out[p:end], 0, 0, 0
+                )
             filled = 0

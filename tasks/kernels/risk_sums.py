@@ -15,6 +15,7 @@ import math
 
 from ..compiled import inner_kernel, typed_kernel
 from .lanes import (
+    EXP_ROWS,
     LANES,
     add_to,
     as_written,
@@ -23,12 +24,13 @@ from .lanes import (
     lane_sum,
     larger,
     load,
+    row_address,
     same,
     same_as,
     store,
 )
 from .layout import Indices, Matrix, OutMatrix, OutVector, Panel, PanelTable, Vector
-from .products import add_small_product
+from .products import add_small_product, pace_for
 
 CHUNK = 64
 _ABSENT = -1e300
@@ -68,7 +70,7 @@ def _node_risks(
         panel.shift = lane_max(largest)
     shift = same(panel.shift)
     for j in range(0, m, LANES):
-        for i in range(0, len(Z), 4):
+        for i in range(0, len(Z), EXP_ROWS):
             exponentiate(out, i, j, shift)
 
 
@@ -128,6 +130,7 @@ def sweep_backward(
     risks appear. log_risk is -inf where subtraction lost too many digits.
     """
     as_written()
+    width = X.shape[1]
     for q in range(len(panels)):
         panel = panels[q]
         at, m = panel.first_node, panel.n_nodes
@@ -148,7 +151,7 @@ def sweep_backward(
                     store(totals, 0, j, load(totals, 0, j) * rescale)
                     store(totals, 1, j, load(totals, 1, j) * rescale)
                 for j in range(at, at + m):
-                    for p in range(0, X.shape[1], LANES):
+                    for p in range(0, width, LANES):
                         store(sums, j, p, load(sums, j, p) * rescale)
             if stays:
                 for j in range(0, m, LANES):
@@ -156,7 +159,9 @@ def sweep_backward(
                     for i in range(count):
                         total += load(risks, i, j)
                     add_to(totals, 0, at + j, total)
-                add_small_product(risks[:count, :m].T, X[tile_rows], X.shape[1], sums[at:], 0)
+                upcoming, pace = row_address(X, begin - lo - CHUNK), pace_for(width, m, width)
+                staying = risks[:count, :m].T
+                add_small_product(staying, X[tile_rows], width, sums[at:], 0, upcoming, pace)
             after = begin if stays else end
             while after > begin:
                 row, e = after - 1, last[after - 1] - 1
@@ -166,10 +171,10 @@ def sweep_backward(
                 for i in range(row - begin, after - begin):
                     for j in range(0, m, LANES):
                         add_to(totals, is_ghost, at + j, load(risks, i, j))
-                if X.shape[1] and after - row > 1:
+                if width and after - row > 1:
                     tied = risks[row - begin : after - begin, :m].T
-                    add_small_product(tied, X[row - lo : after - lo], X.shape[1], sums[at:], 0)
-                elif X.shape[1]:
+                    add_small_product(tied, X[row - lo : after - lo], width, sums[at:], 0, 0, 0)
+                elif width:
                     _add_outer(risks, row - begin, 1.0 - 2 * is_ghost, X, row - lo, panel, sums)
                 after = row
                 if row == 0 or last[row - 1] <= e:
@@ -180,7 +185,7 @@ def sweep_backward(
                     present = lane_sum(added - removed)
                     is_safe = present > 0 and lane_sum(removed) <= _MAX_CANCELLATION * present
                     log_risk[e] = math.log(present) + panel.shift if is_safe else -math.inf
-                    if X.shape[1]:
+                    if width:
                         _add_blend(weights, e, 1 / present, sums, panel, means, e, 0)
             end = begin
 
@@ -225,7 +230,7 @@ def sweep_forward(
             )
             if stays:
                 add_small_product(
-                    risks[:count], sums[at : at + m], sums.shape[1], out[tile_rows], column
+                    risks[:count], sums[at : at + m], sums.shape[1], out[tile_rows], column, 0, 0
                 )
             row = end if stays else begin
             while row < end:
@@ -238,7 +243,7 @@ def sweep_forward(
                     after += 1  # Rows that leave together see the same sums.
                 if after - row > 1:
                     tied, target = risks[row - begin : after - begin], out[row - lo : after - lo]
-                    add_small_product(tied, sums[at : at + m], sums.shape[1], target, column)
+                    add_small_product(tied, sums[at : at + m], sums.shape[1], target, column, 0, 0)
                 else:
                     _add_blend(risks, row - begin, sign, sums, panel, out, row - lo, column)
                 row = after

@@ -4,6 +4,7 @@ Only a short run of rows is summed so. The runs are added in double precision, s
 averages out, and a large sum errs by about 1e-8 of its diagonal.
 """
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -13,12 +14,25 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from ..compiled import typed_kernel
-from .lanes import LANES, add_to, as_written, element_address, load, same, same_as, store
+from .lanes import (
+    LANES,
+    add_to,
+    as_written,
+    element_address,
+    fetch_soon,
+    load,
+    row_address,
+    same,
+    store,
+)
 from .layout import Matrix, OutMatrix, OutSingles, Vector
+from .products import store_pairs, used_weights
 
 BLOCK_ROWS = 8
 BLOCK_WIDTH = 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
 """One of the processor's registers."""
+_LINE_BYTES = 64
+_NEGLIGIBLE = 1e-22  # A smaller weight would be slow in single precision, and count for nothing.
 _REGISTER = ir.VectorType(ir.FloatType(), BLOCK_WIDTH)
 
 
@@ -51,25 +65,31 @@ def _block_product(_typing: Any, A: Any, _B: Any, _count: Any, _p: Any, _q: Any,
 
 @typed_kernel
 def add_single_gram(
-    X: Matrix, roots: Vector, sign: float, scaled: OutSingles, block: OutSingles, out: OutMatrix
+    X: Matrix, weight: Vector, sign: float, scaled: OutSingles, block: OutSingles, out: OutMatrix
 ) -> None:
-    """out (P+, P+) += sign X' diag(roots**2) X, in and a little above its lower triangle.
+    """out (P+, P+) += X' diag(weight) X, in and a little above its lower triangle.
 
-    `scaled` is room for some of the rows whose root is not zero, padded with zeros to whole
-    registers. `block` is room for (BLOCK_ROWS, BLOCK_WIDTH).
+    It takes only the rows whose weight has this sign. `scaled` is room for some of them, padded
+    with zeros to whole registers. `block` is room for (BLOCK_ROWS, BLOCK_WIDTH).
     """
     as_written()
     filled, width, factor = 0, X.shape[1], same(sign)
     for i in range(len(X)):
-        if roots[i] != 0:
-            root = same(roots[i])
+        if sign * weight[i] > _NEGLIGIBLE:
+            root = same(math.sqrt(sign * weight[i]))
             for p in range(0, width, LANES):
                 store(scaled, filled, p, root * load(X, i, p))
             filled += 1
         if filled == len(scaled) or (filled and i == len(X) - 1):
+            upcoming = i + 1  # Each block fetches one of the next rows.
             for q in range(0, width, BLOCK_WIDTH):
                 columns = BLOCK_WIDTH if q + BLOCK_WIDTH < width else width - q
                 for p in range(q, width, BLOCK_ROWS):
+                    while upcoming < len(X) and sign * weight[upcoming] <= _NEGLIGIBLE:
+                        upcoming += 1
+                    for offset in range(0, 8 * width, _LINE_BYTES):
+                        fetch_soon(row_address(X, upcoming) + offset)
+                    upcoming += 1
                     _block_product(scaled, scaled, filled, p, q, block)
                     for row in range(BLOCK_ROWS if p + BLOCK_ROWS < width else width - p):
                         for j in range(0, columns, LANES):
@@ -95,24 +115,11 @@ def add_narrow_single_grams(
     as_written()
     for begin in range(0, len(X), len(pairs)):
         count = len(pairs) if begin + len(pairs) < len(X) else len(X) - begin
-        low, high = weights.shape[1], 0  # Neighbouring rows use the same few weights.
+        low, high = used_weights(weights[begin : begin + count])
+        store_pairs(X[begin : begin + count], P, pairs)
         for i in range(count):
-            for c in range(low):
-                if weights[begin + i, c] != 0:
-                    low = c
-                    break
-            for c in range(weights.shape[1], high, -1):
-                if weights[begin + i, c - 1] != 0:
-                    high = c
-                    break
             for c in range(0, weights.shape[1], LANES):
                 store(bands, i, c, load(weights, begin + i, c))
-            at = 0
-            for p in range(P):
-                x = same_as(X, begin + i, p)
-                for q in range(0, p + 1, LANES):
-                    store(pairs, i, at + q, x * load(X, begin + i, q))
-                at += p + 1
         for q in range(0, out.shape[1], BLOCK_WIDTH):
             for c in range(low, high, BLOCK_ROWS):
                 _block_product(bands, pairs, count, c, q, block)

@@ -28,7 +28,7 @@ from tvcox.tasks.basis import CONSTANT, Basis
 from tvcox.tasks.compiled import typed_kernel
 from tvcox.tasks.grams import add_grams
 from tvcox.tasks.ingest import build
-from tvcox.tasks.kernels.lanes import exponentiate, padded, same, with_padding
+from tvcox.tasks.kernels.lanes import EXP_ROWS, exponentiate, padded, same, with_padding
 from tvcox.tasks.kernels.layout import OutMatrix
 
 pytestmark = pytest.mark.kernels
@@ -196,12 +196,12 @@ def test_basis_equals_scipy(degree):
 
 @typed_kernel
 def exponentiate_all(values: OutMatrix) -> None:
-    for i in range(0, len(values), 4):
+    for i in range(0, len(values), EXP_ROWS):
         exponentiate(values, i, 0, same(0.0))
 
 
 def test_exponential_is_accurate():
-    x = np.r_[np.linspace(-699, 690, 20014), -701, -1e300]
+    x = np.r_[np.linspace(-699, 690, 20030), -701, -1e300]
     exponentiate_all((values := x.copy()).reshape(-1, 4))
     np.testing.assert_allclose(values, np.exp(x) * (x > -700), rtol=1e-15)
 
