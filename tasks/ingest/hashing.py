@@ -11,6 +11,7 @@ _CELLS_AT_A_TIME = 2**15
 # With fewer, slicing each column takes longer than copying it. A multiple of 64 would make the
 # columns compete for the same lines of the cache.
 _LEAST_ROWS_AT_A_TIME = 392
+_COMPILED_FROM_CELLS = 2**18  # So a small file is read with nothing to compile.
 
 
 def _terms(values: np.ndarray, salts: np.ndarray) -> np.ndarray:
@@ -45,7 +46,10 @@ class RowHashes:
         Each block is hashed and transposed in one go, while it is in the processor's cache.
         """
         rows = np.empty((len(order), len(places)))
-        if not places:
+        if rows.size < _COMPILED_FROM_CELLS:
+            for at, column in enumerate(columns):
+                rows[:, at] = column.take(order)
+            self._sums += _terms(rows.T, _salts(places))
             return rows
         salts, target = _salts(places), np.full(len(columns[0]), -1, np.int32)
         target[order] = np.arange(len(order))
