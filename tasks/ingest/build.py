@@ -125,7 +125,7 @@ def _blocks(
 def _load(
     found: SpilledCenters, numbers: np.ndarray, storage: Storage
 ) -> tuple[StoredRows, np.ndarray]:
-    """(these rows in the order of the source, the place of each among them)."""
+    """(these rows in the order of the spill, the place of each among them)."""
     rising, place = np.sort(numbers), np.empty(len(found.time), np.int32)
     place[rising] = np.arange(len(rising))
     places = place.take(numbers).astype(np.int64)

@@ -27,7 +27,7 @@ class StoredRows:
 
 
 class SpilledCenters:
-    """Rows are numbered in the order of the source. Only their places are held in memory."""
+    """Rows are numbered in the order of the spill. Only their places are held in memory."""
 
     def __init__(self, names: Sequence[str], segments: Sequence[Segment]) -> None:
         keys, first, last = np.array([text_key(name) for name in names]), min(names), max(names)

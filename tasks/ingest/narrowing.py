@@ -71,6 +71,8 @@ def narrow(encoded: Encoded, layout: Layout) -> NarrowRows | None:
     kept = np.flatnonzero(encoded.keep)
     if not len(kept):
         return None
+    # In order of time, a large center is later gathered from a few runs of rows, not at random.
+    kept = kept.take(np.argsort(encoded.fields[fields.TIME].take(kept)))
     center_codes, center_names = encoded.centers
     keys, ranks = np.unique(keys_of(center_names), return_inverse=True)
     # NumPy sorts integers of up to 16 bits in linear time.
