@@ -7,6 +7,7 @@ import sys
 from types import FrameType
 
 from tvcox.data_schema.errors import TvcoxError
+from tvcox.pipeline.execution.settings import tune_own_process
 
 
 def _stop(number: int, _: FrameType | None) -> None:
@@ -62,9 +63,7 @@ def main() -> None:
         stop = getattr(signal, name, None)  # Windows has no SIGHUP.
         if stop and signal.getsignal(stop) == signal.SIG_DFL:  # Under nohup it stays ignored.
             signal.signal(stop, _stop)
-    # Tasks use one BLAS thread each, and idle ones would spin on the same cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")  # They sleep after 2**18 cycles.
+    tune_own_process()
     # Imports make many lasting objects, which the collector would walk again and again.
     gc.set_threshold(100_000)
     code = run()

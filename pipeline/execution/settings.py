@@ -1,4 +1,8 @@
-"""Settings for the clusters that tvcox starts."""
+"""Settings for the processes and clusters that tvcox starts."""
+
+import ctypes
+import os
+import platform
 
 QUEUED_AFTER_RUN = "TVCOX_QUEUED_AFTER_RUN"
 """The variable by which a driver's script gives its study's last run at the time of submission."""
@@ -38,3 +42,15 @@ DASK_CONFIG = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
+
+
+def tune_own_process() -> None:
+    """For the command line, before NumPy is loaded. A library must leave its host as it is."""
+    # Tasks use one BLAS thread each, and idle ones would spin on the same cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")  # They sleep after 2**18 cycles.
+    if platform.libc_ver()[0] == "glibc" and not _ALLOCATOR.keys() & os.environ.keys():
+        # glibc raises these limits to just this, but only once it has freed so large an array.
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
