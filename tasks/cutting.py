@@ -103,9 +103,13 @@ def _end_of_tie(stored: Partition, rows: range, row: int) -> int:
 
 def _event_times(part: Part, stored: Partition, rows: range) -> np.ndarray:
     found = [
-        np.unique(stored["time"][w][is_event(part, stored["event"][w])]) for w in windows(rows)
+        _distinct(stored["time"][w][is_event(part, stored["event"][w])]) for w in windows(rows)
     ]
-    return np.unique(np.concatenate([np.zeros(0), *found]))
+    return _distinct(np.concatenate([np.zeros(0), *found]))
+
+
+def _distinct(rising: np.ndarray) -> np.ndarray:
+    return rising[np.diff(rising, prepend=-np.inf) > 0]
 
 
 def _with_later_rows(
