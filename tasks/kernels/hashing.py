@@ -42,6 +42,7 @@ def hash_and_transpose(
             total = np.uint64(0)
             for field in range(len(salts)):
                 rows[target, field] = values[field, i]
+            for field in range(len(salts)):
                 # Adding makes -0.0 equal 0.0.
-                total += _mix_one(_bits(values[field, i] + 0.0) ^ salts[field])
+                total += _mix_one(_bits(rows[target, field] + 0.0) ^ salts[field])
             sums[target] += total
