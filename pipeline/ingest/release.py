@@ -66,7 +66,10 @@ class Release:
         groups = pack({n: centers[n].rows for n in names}, study_rows, width, least_rows)
         crew = self._crew
         batches = self._batches(groups, storage.row_bytes)
-        built = crew.build(batches, BuildRequest(crew.index.segments, storage, crew.folder, folder))
+        has_spare_core = 2 * len(batches) <= crew.threads
+        request = BuildRequest(crew.index.segments, storage, crew.folder, folder, has_spare_core)
+        self._progress.update("Partitioning", "", 0.0)
+        built = crew.build(batches, request)
         for done, (batch, files) in enumerate(zip(batches, built, strict=True), 1):
             for group, (file, *further) in zip(batch.groups, files, strict=True):
                 for place, name in enumerate(group):

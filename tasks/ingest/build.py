@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...data_schema.partition import Covariates, Legend, PartitionWriter, tile_r
 from .gathering import SpilledCenters, StoredRows
 from .imputed_sets import ImputedSets
 from .ordering import by_time, order_ties
+from .scan import in_threads
 from .spill import Segment
 
 _BLOCK_CELLS = 2**22
@@ -81,6 +83,8 @@ class BuildRequest:
     storage: Storage
     scratch: Path
     folder: Path
+    has_spare_core: bool = False
+    """Whether there are so few tasks that each may use two."""
 
 
 def build_partitions(groups: list[list[str]], request: BuildRequest) -> list[list[str]]:
@@ -99,27 +103,34 @@ def build_partitions(groups: list[list[str]], request: BuildRequest) -> list[lis
     for group in groups:
         own = starts[first : first + len(group) + 1]
         order = by_time(found, by_center[own[0] : own[-1]], storage.block_rows)
-        blocks = _blocks(found, order, storage, everything)
+        blocks = _blocks(found, order, request, everything)
         files.append(_write(group, own - own[0], blocks, request))
         first += len(group)
     return files
 
 
 def _blocks(
-    found: SpilledCenters, order: np.ndarray, storage: Storage, everything: StoredRows | None
+    found: SpilledCenters, order: np.ndarray, request: BuildRequest, everything: StoredRows | None
 ) -> Iterator[StoredRows]:
     """The rows with these numbers, in their final order."""
-    step = storage.block_rows
-    load_rows = (
-        len(order) if everything else step * max(1, LOAD_BYTES // (step * storage.row_bytes))
-    )
-    for load_start in range(0, len(order), load_rows):
-        numbers = order[load_start : load_start + load_rows]
+    storage, step = request.storage, request.storage.block_rows
+
+    def blocks_of(numbers: np.ndarray) -> Iterator[StoredRows]:
         stored, places = (everything, numbers) if everything else _load(found, numbers, storage)
         for start in range(0, len(numbers), step):
             block = slice(start, start + step)
             yield stored.take(order_ties(stored, places[block], found.center.take(numbers[block])))
-        del stored  # Before the next load is read.
+
+    def loads(most_bytes: int) -> list[np.ndarray]:
+        size = step * max(1, most_bytes // (step * storage.row_bytes))
+        return [order[start : start + size] for start in range(0, len(order), size)]
+
+    if everything:
+        return blocks_of(order)
+    if request.has_spare_core:  # Several loads are then in memory at once, so they are smaller.
+        made = in_threads(lambda numbers: list(blocks_of(numbers)), loads(LOAD_BYTES // 5), 2)
+        return chain.from_iterable(made)
+    return chain.from_iterable(map(blocks_of, loads(LOAD_BYTES)))
 
 
 def _load(

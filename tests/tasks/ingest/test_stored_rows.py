@@ -16,7 +16,7 @@ from tvcox.pipeline.execution.placement import Placement
 from tvcox.pipeline.execution.resources import Resources
 from tvcox.pipeline.ingest.release import read_release
 from tvcox.pipeline.progress import Progress
-from tvcox.tasks.ingest import build
+from tvcox.tasks.ingest import build, hashing
 from tvcox.tasks.ingest.readers import base
 
 COVARIATES = ["dose", "age", "sex", "blood", "late"]
@@ -69,13 +69,15 @@ def stored_rows(folder, name, center):
     return [encoded(row) for row in pd.DataFrame(columns).assign(center=name).to_dict("records")]
 
 
-@pytest.mark.parametrize("is_large", [False, True])
-def test_hashes_and_order(tmp_path, monkeypatch, is_large):
+@pytest.mark.parametrize(("is_large", "cores"), [(False, 1), (True, 1), (True, 16)])
+def test_hashes_and_order(tmp_path, monkeypatch, is_large, cores):
+    monkeypatch.setattr(Resources, "of", lambda spec: Resources(cores, 2**33, None))
     monkeypatch.setattr(base, "CHUNK_CELLS", 1)
     block = 300 if is_large else 10**6
     if is_large:
         monkeypatch.setattr(build.Storage, "block_rows", block)
         monkeypatch.setattr(build, "LOAD_BYTES", 30_000)
+        monkeypatch.setattr(hashing, "_COMPILED_FROM_CELLS", 0)
         monkeypatch.setattr(Resources, "spill_bytes", 20_000)
     frame, spec = cohort(), build_spec(ROLES | {"weights": "weight"})
     frame.loc[::17, "weight"] = 0  # These are dropped.
