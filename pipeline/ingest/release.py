@@ -34,6 +34,7 @@ from .crew import Crew, SpillIndex, WorkerCrew
 _COMPANIONS = {".dat": "*.[hH][tT][mM]*", ".sas7bdat": "*.sas7bcat"}
 """Files beside the data that name its columns or its levels."""
 _LEVEL_REMEDY = "Correct the data, or fit a study that has those levels."
+_USUAL_SETS = 5
 _BYTES_PER_VISIT = 2**18
 """With so much to read from each segment, opening it hardly counts."""
 
@@ -202,6 +203,8 @@ def _crew(
     # Threads share the chunks of a file that cannot be cut, which one worker would read alone.
     is_divisible = len(splits) > 1 or len(splits[0].cut(1 + splits[0].work // 2)) > 1
     cells = source.estimated_rows * len(layout.covariates) if is_divisible else 0
+    if layout.spec.imputation:  # The fit's size is that of one set.
+        cells //= _USUAL_SETS
     workers = placement.for_reading(sum(split.work for split in splits), cells)
     arguments = (source, layout, scope, scratch, resources)
     if workers is None:

@@ -50,7 +50,7 @@ class Estimation:
                 "Compiling", "for this machine, which takes seconds and is kept for later runs"
             )
             precompile.finish()
-        cells = manifest.n_rows * manifest.n_sets * demand.n_terms
+        cells = manifest.n_rows * demand.n_terms  # Imputed sets are fitted one at a time.
         with placement.fitting(demand, cells) as executor:
             _log.info("Tasks run on: %s", executor.description)
             inherited = self._inheritance(design)
