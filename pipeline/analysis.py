@@ -7,6 +7,7 @@ from ..data_schema.design import Design, Knots
 from ..data_schema.notices import Notice
 from ..data_schema.spec import Spec
 from .assembly.assemble import Fitted
+from .assembly.diagnostics import first_statistics
 from .assembly.estimates import estimates_of
 from .assembly.pooling import Pool
 from .checkpoint import Checkpoints
@@ -100,6 +101,9 @@ class Analysis:
             if not fit.converged:  # There is nothing to pool, and the results say so.
                 return Fitted(cohort.manifest, fit, shown, estimates)
             pool.add(estimates)
+            if not index:  # A fit from zero has them already, and a later set would need a pass.
+                ranking = first_statistics(fit)
+            fit.state.first_statistic = ranking
             start, scores = fit.as_start(), fit.scores | scores
             notices = {(n.code, n.fields.get("option", "")): n for n in fit.notices} | notices
         fit.notices, fit.scores = list(notices.values()), scores
