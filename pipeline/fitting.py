@@ -144,7 +144,9 @@ class Fitting:
         earlier = after or (start_from(previous, data.design) if spec.stop == "score" else None)
         start, information = warm_start(objective, earlier)
         state = self.checkpoints.load_state() or State.at(objective, start)
-        plain = maximise(objective, goal, state, information, self._observer("Fitting", save=True))
+        first_goal = replace(goal, starts_close=after is not None)
+        observe = self._observer("Fitting", save=True)
+        plain = maximise(objective, first_goal, state, information, observe)
         assert plain is not None
         state.model = {}
         at_maximum = spec.stop == "score" and state.converged
@@ -230,7 +232,8 @@ class Fitting:
         objective = replace(selection.objective, extras=~Extras.V, purpose="smoothing")
         state = State.at(objective, selection.theta)
         observe = self._observer("Smoothing" if objective.blocks.varies.any() else "Fitting")
-        found = maximise(objective, self.goal, state, selection.information, observe)
+        goal = replace(self.goal, starts_close=True)
+        found = maximise(objective, goal, state, selection.information, observe)
         assert found is not None
         state.converged &= selection.converged
         return Smoothed(objective, state, found)

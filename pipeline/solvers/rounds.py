@@ -135,7 +135,8 @@ class Rounds:
                 self.model.take_from(information)
             else:
                 self.model.set_information(information)
-            want = Want(blocks=self.goal.final and not self._always_exact)
+            is_good_enough = self.goal.starts_close or not self.goal.final
+            want = Want(blocks=not (is_good_enough or self._always_exact))
         slack = _LEAST_SLACK * self.goal.tol if self._goes_to_the_top else 0.0
         self._accept(self._evaluate(state.theta, want, slack), want)
         if not state.warm:

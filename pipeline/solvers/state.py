@@ -28,6 +28,8 @@ class Goal:
     """Whether matrices over all coefficients may be formed."""
     checked: bool = True
     """If not, a last short step on a model that has proved good is taken without a pass."""
+    starts_close: bool = False
+    """Whether the information given for the start is of nearly these rows and coefficients."""
 
 
 @dataclass
