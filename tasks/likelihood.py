@@ -4,7 +4,7 @@ Matrices are banded: entry [c, p, q] with q <= p is the sum for the terms p and 
 of `Basis.products` in the place of B_k B_l. Blocks are their diagonals, [c, p].
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Flag, auto
 
@@ -17,9 +17,12 @@ from .kernels.event_times import SLACK
 from .kernels.lanes import padded, room
 from .kernels.panels import local_products
 from .kernels.products import PAIR_ROWS, add_outer_by_group, add_product, add_squares
-from .risk_sets import Failing, prepare, tiles
+from .risk_sets import Failing, even_pieces, prepare, tiles
 from .sweep import Forward, Model, Summand, Sweep, Visit
 from .totals import Totals, timed_totals
+
+_STRETCH_ROWS = 4096  # Their moments stay in the second-level cache.
+_STRETCH_ROWS_PER_TERM = 40
 
 
 class Extras(Flag):
@@ -107,6 +110,15 @@ def _add_products(X: np.ndarray, weights: np.ndarray, out: np.ndarray, request: 
     out += total[: len(out), : out.shape[1]]
 
 
+def _stretches(sweep: Sweep) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
+    """The range, X and Z of a few rows at a time. Wide data takes whole tiles, which are short."""
+    most = max(_STRETCH_ROWS, _STRETCH_ROWS_PER_TERM * sweep.sets.n_terms)
+    for lo, hi in sweep.sets.tiles:
+        X, Z = sweep.covariates(lo, hi), sweep.predictors(lo, hi)
+        for start, end in even_pieces(hi - lo, most):
+            yield lo + start, lo + end, X[start:end], Z[start:end]
+
+
 def _add_derivatives(
     sweep: Sweep, request: Request, sums: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
@@ -119,9 +131,8 @@ def _add_derivatives(
     apart = Extras.CENTERS in request.extras and len(sets.part.live) > 1
     scores = np.zeros((sets.n_centers * K if apart else 0, padded(P)))
     by_function = room(K, padded(P))
-    for lo, hi in sets.tiles:
-        X = sweep.covariates(lo, hi)
-        moments, residuals = forward.moments(sweep.predictors(lo, hi), lo)
+    for lo, hi, X, Z in _stretches(sweep):
+        moments, residuals = forward.moments(Z, lo)
         if apart:
             add_outer_by_group(residuals[:, :K], X, sets.center_of_rows(lo, hi), scores)
         elif request.gradient:

@@ -191,7 +191,11 @@ class RiskSets:
 
 
 def tiles(n_rows: int, n_terms: int) -> list[tuple[int, int]]:
-    count = -(-n_rows // tile_rows(n_terms))
+    return even_pieces(n_rows, tile_rows(n_terms))
+
+
+def even_pieces(n_rows: int, most: int) -> list[tuple[int, int]]:
+    count = -(-n_rows // most)
     return [(n_rows * index // count, n_rows * (index + 1) // count) for index in range(count)]
 
 
