@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import logging
+import pickle
 import time
 import uuid
 import warnings
@@ -10,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -337,10 +339,17 @@ class OnDask(Executor):
 
 
 class Opaque(Sequence[Any]):
-    """A task's items, hidden from Dask, which would walk a list and print it in its logs."""
+    """A task's items, hidden from Dask, which would walk a list and print it in its logs.
+
+    They are pickled once. The scheduler would otherwise unpack and pack each of their arrays.
+    """
 
     def __init__(self, items: list[Any]) -> None:
-        self._items = items
+        self._pickled = pickle.dumps(items, pickle.HIGHEST_PROTOCOL)
+
+    @cached_property
+    def _items(self) -> list[Any]:
+        return pickle.loads(self._pickled)
 
     def __getitem__(self, index: Any) -> Any:
         return self._items[index]
