@@ -12,12 +12,11 @@ import numpy as np
 
 from .basis import Basis
 from .cutting import Timeline
+from .kernels.bisection import MAX_NODES, nodes_needed
 from .panels import (
-    MAX_NODES,
     NO_SHIFT,
     Panels,
     chebyshev_nodes,
-    nodes_needed,
     plan_panels,
     with_basis,
 )
@@ -136,8 +135,10 @@ def _between(
     interval = np.arange(first, last + 1)
     left, right = np.full(len(interval), -1.0), np.full(len(interval), 1.0)
     left[0], right[-1] = ends
+    room = np.empty(basis.degree)
     while True:
-        needed = nodes_needed(bounds[interval], left, right, error)[0]
+        pieces = zip(np.ascontiguousarray(bounds[interval]), left, right, strict=True)
+        needed = np.array([nodes_needed(own, a, b, error, room)[0] for own, a, b in pieces])
         if not len(too_long := np.flatnonzero(needed > MAX_NODES)):
             break
         middle = (left + right)[too_long] / 2

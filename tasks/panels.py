@@ -5,17 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .basis import Basis
+from .kernels.bisection import bisect_pieces
 from .kernels.lanes import LANES, padded, room
 from .kernels.layout import PANEL
 from .kernels.panels import lagrange_weights, raise_bounds
 from .kernels.risk_sums import CHUNK
 
-MAX_NODES = 40
 INTERPOLATION_ERROR = 1e-10
 """A bound for the worst row at the worst time; sums are some thousand times more accurate."""
 NO_SHIFT = -1e299
-_MAX_SWING = 3.5  # Rounding grows with exp(2 * swing), the range of a risk within the panel.
-_ELLIPSES = np.array([2.0, 3.0, 4.5, 7.0, 11.0, 20.0, 50.0, 300.0, 1e4, 1e7])[:, None]
 
 
 class Panels(NamedTuple):
@@ -75,27 +73,6 @@ class Bounds:
         return self._largest[:, 1 : self._degree + 1]
 
 
-def nodes_needed(
-    bounds: np.ndarray, left: np.ndarray, right: np.ndarray, error: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Chebyshev points that give exp(f) on each [left, right] that relative error; and f's swing.
-
-    With |coefficient j of f| <= b_j on the panel, and any Bernstein ellipse rho, that error is at
-    most 4 exp(sum_j b_j (1 + ((rho + 1/rho) / 2)**j)) rho**(1 - m) / (rho - 1).
-    """
-    local, middle = bounds.T.copy(), np.abs(left + right) / 2
-    powers = np.arange(1, len(local) + 1)
-    for done in range(len(local)):  # Taylor shift to the panel's middle.
-        for power in range(len(local) - 1, max(done, 1) - 1, -1):
-            local[power - 1] += middle * local[power]
-    local *= ((right - left) / 2) ** powers[:, None]
-    swing = local.sum(axis=0)
-    growth = ((_ELLIPSES + 1 / _ELLIPSES) / 2) ** powers @ local
-    log_ratio = growth + swing + np.log(4 / (_ELLIPSES - 1) / error)
-    needed = np.where(swing <= _MAX_SWING, 1 + (log_ratio / np.log(_ELLIPSES)).min(axis=0), np.inf)
-    return LANES * np.ceil(np.minimum(needed, MAX_NODES + 1) / LANES).astype(np.int64), swing
-
-
 def plan_panels(
     basis: Basis,
     interval: np.ndarray,
@@ -110,20 +87,15 @@ def plan_panels(
     A panel with no more event times than it would need nodes takes those times, and is exact,
     unless a risk could swing by more than `exact_swing` there. The panels' rows are left blank.
     """
-    while True:
-        start, count = cuts[:-1], cuts[1:] - cuts[:-1]
-        left, right = position[start], position[cuts[1:] - 1]
-        needed, swing = nodes_needed(bounds, left, right, error)
-        is_exact = (count <= np.minimum(needed, MAX_NODES)) & (swing <= exact_swing)
-        too_long = np.flatnonzero(~is_exact & (needed > MAX_NODES))
-        if not len(too_long):
-            break
-        rising = 4.0 * np.repeat(np.arange(len(start)), count) + position[: cuts[-1]]
-        middle = np.searchsorted(rising, 4.0 * too_long + (left + right)[too_long] / 2, "right")
-        middle = np.clip(middle, start[too_long] + 1, cuts[too_long + 1] - 1)
-        cuts = np.sort(np.append(cuts, middle))
-        bounds = bounds[start.searchsorted(cuts[:-1], "right") - 1]
-    n_nodes = np.where(is_exact, -(-count // LANES) * LANES, needed)
+    ends, needed = np.empty((2, len(position)), np.int32)
+    n_panels = bisect_pieces(
+        position, cuts.astype(np.int32), np.ascontiguousarray(bounds), error, exact_swing,
+        np.empty(basis.degree), ends, needed,
+    )  # fmt: skip
+    cuts, is_exact = np.append(cuts[0], ends[:n_panels]), needed[:n_panels] == 0
+    start, count = cuts[:-1], cuts[1:] - cuts[:-1]
+    left, right = position[start], position[cuts[1:] - 1]
+    n_nodes = np.where(is_exact, -(-count // LANES) * LANES, needed[:n_panels])
     table, nodes, q, j = chebyshev_nodes(interval[start], left, right, n_nodes)
     table["first_event"], table["end_event"] = start, cuts[1:]
     # Every event time is then on a node. Nodes to spare repeat the last, and share its weight.

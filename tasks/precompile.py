@@ -12,7 +12,7 @@ from functools import cache
 from typing import cast
 
 from .compiled import TypedKernel
-from .kernels import event_times, mmsa, panels, products, risk_sums, terms
+from .kernels import bisection, event_times, mmsa, panels, products, risk_sums, terms
 
 # The last three share their inner kernels, so one process had better compile them all.
 _COMMON = cast(
@@ -21,6 +21,7 @@ _COMMON = cast(
         event_times.index_event_times,
         terms.expand_rows,
         mmsa.take_steps,
+        bisection.bisect_pieces,
         panels.spline_values,
         panels.raise_bounds,
         panels.lagrange_weights,
