@@ -29,7 +29,7 @@ class Splines:
     def local(self, interval: np.ndarray, position: np.ndarray) -> np.ndarray:
         """(times, W+): the functions that are not zero."""
         out = np.empty((len(position), self._by_power.shape[1]))
-        spline_values(self._by_power, self.width, interval, position, out)
+        spline_values(self._by_power, self.width, interval, position, 0.0, out)
         return out
 
     def at_positions(self, positions: np.ndarray) -> np.ndarray:

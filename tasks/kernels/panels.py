@@ -9,9 +9,14 @@ _ON_A_NODE = 1e-200  # Added to a distance from a node, it changes only one that
 
 @typed_kernel
 def spline_values(
-    polynomials: Matrix, n_powers: int, interval: Indices, position: Vector, out: OutMatrix
+    polynomials: Matrix,
+    n_powers: int,
+    interval: Indices,
+    position: Vector,
+    floor: float,
+    out: OutMatrix,
 ) -> None:
-    """out[i, k] <- sum_j polynomials[interval_i * n_powers + j, k] * position_i**j, at least 0."""
+    """out[i, k] <- max(floor, sum_j polynomials[interval_i * n_powers + j, k] * position_i**j)."""
     as_written()
     for i in range(len(position)):
         for k in range(0, out.shape[1], LANES):
@@ -19,7 +24,7 @@ def spline_values(
             for power in range(n_powers - 1, -1, -1):
                 value = value * same(position[i])
                 value += load(polynomials, interval[i] * n_powers + power, k)
-            store(out, i, k, larger(value, same(0.0)))
+            store(out, i, k, larger(value, same(floor)))
 
 
 @typed_kernel

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scanning import scanned
+from scipy.interpolate import BSpline
 from study_support import written
 from support import FLAGS, REFERENCE, ROLES, assert_same_fit, fit, simulated, summary, table
 
@@ -73,6 +74,18 @@ def test_a_spline_is_linear_beyond_its_knots_as_in_r():
     np.testing.assert_allclose(
         natural_spline(tuple(r["knots"]))(np.array([0.0, 120])), r["values"], atol=1e-10
     )
+
+
+@pytest.mark.parametrize("df", range(1, 13))
+def test_a_spline_equals_one_made_of_scipys_b_splines(df):
+    random = np.random.default_rng(df)
+    knots = np.sort(random.normal(size=df + 1))
+    if df % 3 == 0:
+        knots[2] = knots[1]
+    padded, x = np.pad(knots, 3, "edge"), np.r_[knots, random.uniform(knots[0], knots[-1], 30)]
+    splines = BSpline(padded, np.eye(df + 3)[:, 1:], 3)
+    natural = np.linalg.qr(splines(knots[[0, -1]], nu=2).T + 0.0, mode="complete")[0][:, 2:]
+    np.testing.assert_allclose(natural_spline(tuple(knots))(x), splines(x) @ natural, atol=1e-12)
 
 
 @pytest.mark.notices("overlapping_intervals")
