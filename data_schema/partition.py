@@ -185,7 +185,7 @@ class Partition:
         """(center's place, some of its rows) for these centers, about a tile at a time."""
         starts = self["starts"].tolist()
         for place in places:
-            for rows in self._tiles(starts[place], starts[place + 1]):
+            for rows in self.tiles(range(starts[place], starts[place + 1])):
                 yield place, np.r_[rows]
 
     def runs(self, places: Iterable[int]) -> Iterator[range]:
@@ -198,12 +198,12 @@ class Partition:
     def spans(self, places: Iterable[int]) -> Iterator[slice]:
         """The `runs`, about a tile at a time."""
         for rows in self.runs(places):
-            yield from self._tiles(rows.start, rows.stop)
+            yield from self.tiles(rows)
 
-    def _tiles(self, start: int, end: int) -> Iterator[slice]:
+    def tiles(self, rows: range) -> Iterator[slice]:
         legend = self.legend
         step = tile_rows(len(legend.reals) + len(legend.bits) + len(legend.categories))
-        return (slice(first, min(first + step, end)) for first in range(start, end, step))
+        return (slice(first, min(first + step, rows.stop)) for first in rows[::step])
 
     def __getitem__(self, name: str) -> np.ndarray:
         entry = self._arrays[name]

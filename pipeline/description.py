@@ -18,6 +18,7 @@ from ..tasks.description import (
 from .cohort import Cohort
 from .execution.executor import Executor
 from .inference.survival import survival_columns
+from .passes import Passes
 from .results import Results
 from .time_axis import TimeAxis, even_ticks, round_times
 
@@ -31,7 +32,8 @@ def describe_cohort(fits: list[Results], cohort: Cohort, executor: Executor) -> 
     """Adds both tables to the results of each cause. Imputed data is described by its first set."""
     design, spreads, spec = fits[0].design, fits[0].spreads, fits[0].spec
     cohort = cohort.imputed_sets()[0]
-    parts, n_codes, n_rows = cohort.parts(design), len(fits) + 1, cohort.manifest.n_rows
+    parts = Passes.over(executor, cohort.parts(design)).parts  # A large center is read in blocks.
+    n_codes, n_rows = len(fits) + 1, cohort.manifest.n_rows
     columns = cohort.manifest.coding.by_name
     levels: list[Level] = [(n, level) for n in design.columns for level in columns[n].levels or ()]
     levels += [(name, None) for name, s in spreads.items() if (s.low, s.high) == (0, 1)]
