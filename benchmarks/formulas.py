@@ -37,9 +37,9 @@ def _fit(path: Path, *options: object) -> measure.Measured:
 def _in_turn(
     first: tuple, second: tuple, same: bool = True
 ) -> tuple[measure.Measured, measure.Measured]:
-    """The faster of two turns each. With `same`, both must reach one maximum."""
+    """The fastest of three turns each. With `same`, both must reach one maximum."""
     runs, logliks = [], []
-    for command in (first, second) * 2:
+    for command in (first, second) * 3:
         runs.append(_fit(*command))
         logliks.append(runs[-1].summary["loglik"])
     assert not same or np.ptp(logliks) < 1e-2

@@ -25,7 +25,7 @@ def plain_fit(bench: Bench) -> Fitted:
 
 def registry(bench: Bench) -> None:
     simulation = bench.sizes.registry
-    plain, versus = bench.against_released(simulation, turns=3, keep_rows=True)
+    plain, versus = bench.against_released(simulation, turns=5, keep_rows=True)
 
     def row(name: str, run: Fitted) -> dict[str, Any]:
         return {
@@ -58,7 +58,7 @@ def options(bench: Bench) -> None:
     fit, with_ids = partial(bench.fit, simulation), _with_ids(data_file(simulation))
     rivals = [("--seed", 0), ("--smooth", "select"), ("--smooth", "auto")]
     fits = [*(partial(fit, *given) for given in rivals), partial(fit, "--id", "id", path=with_ids)]
-    plain, *smoothed, robust = bench.in_turn(fits, turns=2)
+    plain, *smoothed, robust = bench.in_turn(fits, turns=3)
 
     def row(name: str, run: Fitted, outcome: str) -> dict[str, Any]:
         return {

@@ -19,9 +19,9 @@ def _row(name: str, run: Fitted) -> dict[str, Any]:
 
 def one_center(bench: Bench) -> None:
     smaller, larger = map(one_center_of, bench.sizes.one_center[-2:])
-    run, versus = bench.against_released(smaller, turns=3)
+    run, versus = bench.against_released(smaller, turns=5)
     fits = [partial(bench.fit, larger, "--workers", workers) for workers in (1, 2)]
-    one, two = bench.in_turn(fits, turns=2)
+    one, two = bench.in_turn(fits, turns=3)
     small = bench.fit(larger, "--workers", 1, "--memory-limit", "512MiB")
     rows = [_row(f"{smaller.rows:,} rows", run) | versus]
     rows.append(_row(f"{larger.rows:,} rows, `--workers 1`", one))
@@ -48,7 +48,7 @@ def kidney(bench: Bench) -> None:
 
     fewer, more = bench.sizes.kidney[-2:]
     title = "Kidney setting, `--workers 2`. The last row has `--memory-limit 1500MiB`"
-    first, versus = bench.against_released(kidney_of(fewer), *_TWO_WORKERS, turns=2)
+    first, versus = bench.against_released(kidney_of(fewer), *_TWO_WORKERS, turns=3)
     rows = [row(fewer, first) | versus]
     bench.table("kidney", title, rows)
     second = _kidney_fit(bench, more)
