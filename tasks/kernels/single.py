@@ -36,31 +36,41 @@ _NEGLIGIBLE = 1e-22  # A smaller weight would be slow in single precision, and c
 _REGISTER = ir.VectorType(ir.FloatType(), BLOCK_WIDTH)
 
 
-@intrinsic
-def _block_product(_typing: Any, A: Any, _B: Any, _count: Any, _p: Any, _q: Any, out: Any) -> Any:
-    """out <- A[:count, p : p + BLOCK_ROWS]' B[:count, q : q + BLOCK_WIDTH], summed in registers."""
+def _block_product_of(rows: int) -> Any:
+    """out <- A[:count, p : p + rows]' B[:count, q : q + BLOCK_WIDTH], summed in registers."""
 
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        first_factor, second_factor, count, p, q, target = values
-        sums = [cgutils.alloca_once_value(builder, _REGISTER(None)) for _ in range(BLOCK_ROWS)]
-        first, everywhere = ir.IntType(32)(0), ir.VectorType(ir.IntType(32), BLOCK_WIDTH)(None)
+    @intrinsic
+    def block_product(
+        _typing: Any, A: Any, _B: Any, _count: Any, _p: Any, _q: Any, out: Any
+    ) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            first_factor, second_factor, count, p, q, target = values
+            sums = [cgutils.alloca_once_value(builder, _REGISTER(None)) for _ in range(rows)]
+            first, everywhere = ir.IntType(32)(0), ir.VectorType(ir.IntType(32), BLOCK_WIDTH)(None)
 
-        def register_at(kind: Any, *place: Any) -> Any:
-            address = element_address(context, builder, kind, place, BLOCK_WIDTH)
-            return builder.bitcast(address, _REGISTER.as_pointer())
+            def register_at(kind: Any, *place: Any) -> Any:
+                address = element_address(context, builder, kind, place, BLOCK_WIDTH)
+                return builder.bitcast(address, _REGISTER.as_pointer())
 
-        with cgutils.for_range(builder, count) as loop:
-            right = builder.load(register_at(A, second_factor, loop.index, q), align=4)
-            left = element_address(context, builder, A, (first_factor, loop.index, p), BLOCK_ROWS)
+            with cgutils.for_range(builder, count) as loop:
+                right = builder.load(register_at(A, second_factor, loop.index, q), align=4)
+                left = element_address(context, builder, A, (first_factor, loop.index, p), rows)
+                for row, total in enumerate(sums):
+                    value = builder.load(cgutils.gep(builder, left, row))
+                    value = builder.insert_element(_REGISTER(ir.Undefined), value, first)
+                    product = builder.fmul(builder.shuffle_vector(value, value, everywhere), right)
+                    builder.store(builder.fadd(builder.load(total), product), total)
             for row, total in enumerate(sums):
-                value = builder.load(cgutils.gep(builder, left, row))
-                value = builder.insert_element(_REGISTER(ir.Undefined), value, first)
-                product = builder.fmul(builder.shuffle_vector(value, value, everywhere), right)
-                builder.store(builder.fadd(builder.load(total), product), total)
-        for row, total in enumerate(sums):
-            builder.store(builder.load(total), register_at(out, target, p.type(row), p.type(0)), 4)
+                builder.store(
+                    builder.load(total), register_at(out, target, p.type(row), p.type(0)), 4
+                )
 
-    return types.void(A, A, types.intp, types.intp, types.intp, out), generate
+        return types.void(A, A, types.intp, types.intp, types.intp, out), generate
+
+    return block_product
+
+
+_block_product, _half_block_product = map(_block_product_of, (BLOCK_ROWS, BLOCK_ROWS // 2))
 
 
 @typed_kernel
@@ -90,7 +100,10 @@ def add_single_gram(
                     for offset in range(0, 8 * width, _LINE_BYTES):
                         fetch_soon(row_address(X, upcoming) + offset)
                     upcoming += 1
-                    _block_product(scaled, scaled, filled, p, q, block)
+                    if p + BLOCK_ROWS <= width:
+                        _block_product(scaled, scaled, filled, p, q, block)
+                    else:
+                        _half_block_product(scaled, scaled, filled, p, q, block)
                     for row in range(BLOCK_ROWS if p + BLOCK_ROWS < width else width - p):
                         for j in range(0, columns, LANES):
                             add_to(out, p + row, q + j, factor * load(block, row, j))
@@ -122,7 +135,10 @@ def add_narrow_single_grams(
                 store(bands, i, c, load(weights, begin + i, c))
         for q in range(0, out.shape[1], BLOCK_WIDTH):
             for c in range(low, high, BLOCK_ROWS):
-                _block_product(bands, pairs, count, c, q, block)
+                if c + BLOCK_ROWS // 2 < high:
+                    _block_product(bands, pairs, count, c, q, block)
+                else:
+                    _half_block_product(bands, pairs, count, c, q, block)
                 for row in range(BLOCK_ROWS if c + BLOCK_ROWS < high else high - c):
                     for j in range(0, BLOCK_WIDTH, LANES):
                         add_to(out, c + row, q + j, load(block, row, j))
