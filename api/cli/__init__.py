@@ -7,7 +7,7 @@ import sys
 from types import FrameType
 
 from tvcox.data_schema.errors import TvcoxError
-from tvcox.pipeline.execution.settings import tune_own_process
+from tvcox.pipeline.execution.own_process import OWN_PROCESS
 
 
 def _stop(number: int, _: FrameType | None) -> None:
@@ -63,7 +63,7 @@ def main() -> None:
         stop = getattr(signal, name, None)  # Windows has no SIGHUP.
         if stop and signal.getsignal(stop) == signal.SIG_DFL:  # Under nohup it stays ignored.
             signal.signal(stop, _stop)
-    tune_own_process()
+    OWN_PROCESS.claim()
     # Imports make many lasting objects, which the collector would walk again and again.
     gc.set_threshold(100_000)
     code = run()

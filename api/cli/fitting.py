@@ -18,6 +18,7 @@ from tvcox.data_schema.options import (
     ReadingOptions,
     TermOptions,
 )
+from tvcox.pipeline.execution.own_process import OWN_PROCESS
 
 from . import output
 from .app import FLAG_KEYS, StudyPath, app, with_options
@@ -130,6 +131,8 @@ def fit(
     Example: tvcox fit registry.csv --time years --event failed --center center --out study
     """
     data, spec = specify(data, config, options)
+    if spec.workers and not spec.cluster:
+        OWN_PROCESS.expect_local_workers()
     from tvcox.data_schema.study_file import merge_keys
     from tvcox.pipeline.study.runs import fit_study
 

@@ -17,6 +17,7 @@ from . import dashboard
 from .cluster_file import ClusterFile
 from .grants import usable_memory
 from .on_dask import OnDask
+from .own_process import OWN_PROCESS
 from .resources import Demand, default_workers, parse_memory
 from .settings import DASK_CONFIG
 from .supply import WorkerSupply
@@ -60,6 +61,9 @@ def start_local(
         tempfile.TemporaryDirectory(prefix="tvcox-", dir=parent, ignore_cleanup_errors=True)
     )
     stack.enter_context(dask.config.set({"temporary-directory": scratch}))
+    if OWN_PROCESS.has_fork_server:
+        method = {"distributed.worker.multiprocessing-method": "forkserver"}
+        stack.enter_context(dask.config.set(method))
     security = Security.temporary()  # Its keys stay in memory.
     cluster = LocalCluster(
         n_workers=0,

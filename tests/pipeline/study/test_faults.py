@@ -113,8 +113,33 @@ SLOW = [*FIT, "--solver", "mmsa-stepwise", "--nu", 0.5, "--tol", 1e-3, "--worker
 
 
 def workers_of(process):
-    children = psutil.Process(process.pid).children(recursive=True)
-    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+    """Each is started by the driver, or forked from a child that has loaded their libraries."""
+    children = psutil.Process(process.pid).children()
+    spawned = [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+    return spawned + [worker for child in children for worker in child.children()]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Workers are forked only on Linux.")
+def test_forked_workers_have_their_settings_and_ignore_the_users_folder(cli, data):
+    Path("pandas.py").write_text("open('shadowed', 'w').close()")
+    command = [Path(sys.executable).with_name("tvcox"), *map(str, SLOW), "--out", "s"]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    wait_for(Path("s/pending/checkpoint.npz").exists, process)
+    workers = workers_of(process)
+    [server] = {worker.parent() for worker in workers}
+    assert server.ppid() == process.pid and len(workers) == 2
+    assert server.environ()["MALLOC_MMAP_THRESHOLD_"] == str(2**24)
+    process.communicate()
+    assert process.returncode == 0 and not server.is_running()
+    assert not Path("shadowed").exists()
+
+
+def test_workers_start_even_if_the_temporary_folder_is_too_deep_for_a_socket(cli, data):
+    (deep := Path("t" * 120).absolute()).mkdir()
+    process = start(*FIT, "--workers", 1, "--out", "s", env=os.environ | {"TMPDIR": str(deep)})
+    error = process.communicate()[1]
+    assert process.returncode == 0, error
+    assert summary("s")["converged"]
 
 
 def test_killed_workers_change_nothing_and_only_loopback_listens(cli, data):
