@@ -2,11 +2,13 @@
 
 import os
 import shutil
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import count
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -83,6 +85,7 @@ class Bench:
     def __init__(self, sizes: Sizes, released: list[str]) -> None:
         self.sizes, self.released = sizes, released
         self._fits: dict[tuple, Fitted] = {}
+        self._turns: dict[tuple, list[float]] = defaultdict(list)
         self._warm: set[bool] = set()
         self._numbers = count()
         shutil.rmtree(WORK / "studies", ignore_errors=True)
@@ -145,8 +148,13 @@ class Bench:
             shutil.rmtree(stored)
         if checked:
             _check_curves(fitted, simulation)
+        self._turns[key].append(fitted.seconds)
         self._fits[key] = min(self._fits.get(key, fitted), fitted, key=lambda own: own.seconds)
         return self._fits[key]
+
+    def mean_seconds(self, fastest: Fitted) -> float:
+        """Over all turns of that fit. A long run meets the machine's slow spells too."""
+        return next(fmean(self._turns[key]) for key, own in self._fits.items() if own is fastest)
 
     def in_turn(self, fits: Sequence[Callable[..., Fitted]], turns: int) -> list[Fitted]:
         """The fastest of each. A shared machine changes its speed, so rivals take turns."""

@@ -19,7 +19,7 @@ def _row(name: str, run: Fitted) -> dict[str, Any]:
 
 def one_center(bench: Bench) -> None:
     smaller, larger = map(one_center_of, bench.sizes.one_center[-2:])
-    run, versus = bench.against_released(smaller, turns=5)
+    run, versus = bench.against_released(smaller, turns=8)
     fits = [partial(bench.fit, larger, "--workers", workers) for workers in (1, 2)]
     one, two = bench.in_turn(fits, turns=3)
     small = bench.fit(larger, "--workers", 1, "--memory-limit", "512MiB")
@@ -52,7 +52,11 @@ def kidney(bench: Bench) -> None:
     rows = [row(fewer, first) | versus]
     bench.table("kidney", title, rows)
     second = _kidney_fit(bench, more)
-    rows.append(row(more, second) | {"× the row above": second.seconds / first.seconds})
+    growth = {
+        "× the row above": second.seconds / first.seconds,
+        "× its mean turn": second.seconds / bench.mean_seconds(first),
+    }
+    rows.append(row(more, second) | growth)
     bench.table("kidney", title, rows)
 
 
