@@ -12,9 +12,9 @@ from .csv_files import write_csv
 from .files import replacing
 
 
-def require_table_file(path: Path) -> None:
+def require_table_file(path: Path, flag: str = "--out") -> None:
     if path.suffix.lower() not in (".csv", ".parquet"):
-        raise InputError("--out must end in .csv or .parquet.")
+        raise InputError(f"{flag} must end in .csv or .parquet.")
 
 
 def write_frames(frames: Iterable[pd.DataFrame], path: Path, private: bool = False) -> int:

@@ -40,14 +40,18 @@ def ask(path: Path, options: dict[str, Any], cause: str | None = None) -> "Quest
     return Questions(study, results, respecify(results.spec, options), output.warn)
 
 
-def check_outputs(source: str | None, plot: Path | None, *tables: Path | None) -> None:
+def check_outputs(
+    source: str | None, plot: Path | None, out: Path | None, calibration: Path | None = None
+) -> None:
     """Before any work is done."""
     from tvcox.pipeline.table_files import require_table_file
 
-    for path in filter(None, tables):
-        require_table_file(path)
+    for flag, path in {"--out": out, "--calibration": calibration}.items():
+        if path is None:
+            continue
+        require_table_file(path, flag)
         if source and path.exists() and Path(source).exists() and path.samefile(source):
-            raise InputError("--out would overwrite the new data. Choose another file.")
+            raise InputError(f"{flag} would overwrite the new data. Choose another file.")
     if plot:
         from ..plots import require_picture
 

@@ -208,6 +208,7 @@ def test_commands_write_the_columns_of_their_python_twins(cli, study):
         ("predict s files/held.csv --times 1 --given 2 --out p.csv", "not after 1"),
         ("predict s files/held.csv --times 1 --path group --out p.csv", "needs three columns"),
         ("validate s files/held.csv --times 1 --out files/held.csv", "overwrite the new data"),
+        ("validate s files/held.csv --times 1 --calibration c.txt", "--calibration must end in"),
         ("plot s --section funnel --out p.png", "no section 'funnel'"),
         ("check --config files/study.toml --causes alive,dead", "has the cause 'dead'"),
         ("check --config files/study.toml --causes alive", "for one, use --event-value"),
