@@ -28,7 +28,7 @@ from .solvers.problem import Evaluation, Want
 
 _ROUGH_FROM_ROWS = 50_000  # With fewer, errors of interpolation do not average out.
 _ERROR_IN_SUMS = 1e-5  # The log-likelihood's error for each event, against the worst row's.
-_FINEST, _ROUGHEST = 1e-8, 1e-2  # The first already leaves sums within their rounding.
+_FINEST, _ROUGHEST = 1e-8, 1e-3  # The first already leaves sums within their rounding.
 SINGLE_ERROR = 1e-6
 """In sums, that is still far below the rounding of single precision."""
 

@@ -41,7 +41,7 @@ _MOST_SAMPLES = 3  # Further ones would not mend what these have not.
 _MOST_POOR_ROUNDS = 6  # Then the exact information is worth any cost.
 _BLOCKS_EVERY = 3  # Poor rounds; the others get by on secant corrections.
 
-_SLACK = 1e-4  # Of the decrement: what a cheaper pass may cost the log-likelihood.
+_SLACK = 1e-5  # Of the decrement: what a cheaper pass may cost the log-likelihood.
 _LEAST_SLACK = 1e-2  # Of the tolerance, likewise.
 _BORROWS_FROM_ROWS = 50_000
 _PROVEN_RATIO = 0.1  # A model that left no more of the decrement may be trusted for a last step.
