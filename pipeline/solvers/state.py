@@ -99,6 +99,8 @@ class State:
         if found.loglik >= self.loglik:
             return True
         step, rounding = found.theta - self.theta, 1e-12 * (abs(self.loglik) + 1) + self.slack
+        if self.slack and found.gradient @ step > 0:  # A rough pass may err by more than its slack.
+            return True
         return (
             self.loglik - found.loglik < rounding and (found.gradient + self.gradient) @ step >= 0
         )

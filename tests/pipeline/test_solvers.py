@@ -11,7 +11,7 @@ from tvcox.pipeline.blocks import Blocks
 from tvcox.pipeline.checkpoint import Checkpoints
 from tvcox.pipeline.contrasts import Contrasts
 from tvcox.pipeline.solvers.maximise import maximise
-from tvcox.pipeline.solvers.problem import Evaluation
+from tvcox.pipeline.solvers.problem import Evaluation, Want
 from tvcox.pipeline.solvers.state import Goal, State
 
 
@@ -48,6 +48,24 @@ def test_a_solver_climbs_to_the_top(solver, terms, distance):
     assert state.converged
     np.testing.assert_allclose(state.theta, problem.top, atol=1e-6)
     assert np.diff([loglik for _, _, loglik, _, accepted, _ in state.trace if accepted]).min() >= 0
+
+
+class Flattering(Quadratic):
+    """Its rough passes overstate the objective by far more than they are allowed to."""
+
+    def __call__(self, theta, want, draw=0):
+        found = super().__call__(theta, want, draw)
+        found.loglik += 1e5 * want.slack
+        return found
+
+
+@pytest.mark.parametrize("terms", [3, 40])
+def test_a_rough_pass_that_is_too_high_does_not_stall_the_rounds(terms):
+    problem = Flattering(terms)
+    state = State.at(problem)
+    maximise(problem, Goal(tol=1e-4), state)
+    assert state.converged and state.passes < 20
+    assert problem(state.theta, Want()).loglik > -1e-4
 
 
 def test_rounds_take_the_very_steps_of_the_papers_loop():
