@@ -8,13 +8,13 @@ from .layout import Indices, Matrix, OutIndices, OutMatrix, StridedMatrix, Vecto
 
 _STRETCH = 64  # Of the inner dimension: so much of both factors stays in the first-level cache.
 PAIR_ROWS = 32
-_STRIP = 3 * LANES
+_STRIP, _PAIR = 3 * LANES, 2 * LANES
 
 
 @inner_kernel
 def pace_for(numbers: int, rows: int, width: int) -> int:
     """The `pace` that fetches so many numbers for each row of B, where `out` is (rows, width)."""
-    steps = (rows + 3) // 4 * (width // _STRIP + width % _STRIP // LANES)
+    steps = (rows + 3) // 4 * ((width + _STRIP - 1) // _STRIP)
     return 8 * numbers // steps + 1 if steps else 0
 
 
@@ -29,6 +29,7 @@ def add_small_product(
     """
     as_written()
     last, wide = len(A) - 1, width - width % _STRIP
+    paired = wide + _PAIR if wide + _PAIR == width else wide
     for j in range(0, wide, _STRIP):
         for i0 in range(0, len(A), 4):
             # Past the last row, that row is taken again, and its sums count for nothing.
@@ -64,7 +65,33 @@ def add_small_product(
                 add_to(out, i3, at, a3)
                 add_to(out, i3, at + LANES, b3)
                 add_to(out, i3, at + 2 * LANES, c3)
-    for j in range(wide, width, LANES):
+    for j in range(wide, paired, _PAIR):
+        for i0 in range(0, len(A), 4):
+            i1 = i0 + (i0 < last)
+            i2 = i1 + (i1 < last)
+            i3 = i2 + (i2 < last)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = same(0.0)
+            for k in range(len(B)):
+                fetch_soon(upcoming)
+                upcoming += pace
+                a, b = load(B, k, j), load(B, k, j + LANES)
+                x0, x1 = same_as(A, i0, k), same_as(A, i1, k)
+                a0, b0, a1, b1 = a0 + x0 * a, b0 + x0 * b, a1 + x1 * a, b1 + x1 * b
+                x2, x3 = same_as(A, i2, k), same_as(A, i3, k)
+                a2, b2, a3, b3 = a2 + x2 * a, b2 + x2 * b, a3 + x3 * a, b3 + x3 * b
+            at = column + j
+            add_to(out, i0, at, a0)
+            add_to(out, i0, at + LANES, b0)
+            if i1 > i0:
+                add_to(out, i1, at, a1)
+                add_to(out, i1, at + LANES, b1)
+            if i2 > i1:
+                add_to(out, i2, at, a2)
+                add_to(out, i2, at + LANES, b2)
+            if i3 > i2:
+                add_to(out, i3, at, a3)
+                add_to(out, i3, at + LANES, b3)
+    for j in range(paired, width, LANES):
         for i0 in range(0, len(A), 4):
             i1 = i0 + (i0 < last)
             i2 = i1 + (i1 < last)
