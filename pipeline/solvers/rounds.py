@@ -45,6 +45,7 @@ _SLACK = 1e-5  # Of the decrement: what a cheaper pass may cost the log-likeliho
 _LEAST_SLACK = 1e-2  # Of the tolerance, likewise.
 _BORROWS_FROM_ROWS = 50_000
 _PROVEN_RATIO = 0.1  # A model that left no more of the decrement may be trusted for a last step.
+_SHORT_STEP = 0.01  # In decrement for each event. Over it, the information hardly changes.
 
 # A pilot's maximum is off by a decrement of about its coefficients, in its own likelihood.
 _PILOT_TOLERANCE = 0.05  # Of that.
@@ -59,6 +60,7 @@ _PRIOR_EVENTS = 9  # The weight of the earlier coupling against a sample.
 # The cost of a round without the information, against rows x P**2 for the information itself.
 _COST_PER_CELL, _COST_PER_COUPLING = 7, 120
 _CHEAP_TERMS, _CHEAP_ROUNDS = 32, 2
+_WORTH_KEEPING = 2.5  # An old information may need so many rounds where a new one needs one.
 
 # The search for an ascent, and the radius that steps stay within.
 _MOST_SHORTENINGS = 30
@@ -147,9 +149,29 @@ class Rounds:
 
     @property
     def _may_borrow(self) -> bool:
-        """Whether a nearby fit's information is worth taking for the first round."""
+        """Whether the information from a nearby point is worth taking for a round."""
         is_large = self.problem.n_rows >= _BORROWS_FROM_ROWS and self.goal.solver != "newton"
         return is_large or not self._always_exact
+
+    @property
+    def _keeps_information(self) -> bool:
+        """Where every pass would return the information: whether the last one's will do."""
+        state, problem = self.state, self.problem
+        if not (self._always_exact and self._may_borrow and self._goes_to_the_top):
+            return False
+        if problem.share_of_rows < 1 or information_cost(problem) < _WORTH_KEEPING:
+            return False
+        is_proven = 0 < state.ratio <= _PROVEN_RATIO and state.has_had_information
+        return is_proven and state.decrement < _SHORT_STEP * problem.n_events
+
+    @property
+    def _ratio_ahead(self) -> float:
+        """A cautious guess at the share of the decrement that a step to the top will leave."""
+        ratio = self.state.ratio
+        if not self._always_exact:
+            return _CAUTION * max(ratio, _BEST_RATIO)
+        # What a round leaves lies in the directions where an old information errs most.
+        return ratio**2 if self.state.has_information else (ratio / 2) ** 0.5
 
     @property
     def _goes_to_the_top(self) -> bool:
@@ -183,7 +205,7 @@ class Rounds:
         state = self.state
         if self.goal.checked or not 0 < state.ratio < _PROVEN_RATIO:
             return False
-        left = state.ratio**2 if self._always_exact else _CAUTION * max(state.ratio, _BEST_RATIO)
+        left = self._ratio_ahead
         if left * state.decrement >= self.goal.tol:
             return False
         change = self.model.newton_step(state.gradient)
@@ -305,7 +327,7 @@ class Rounds:
         if not self._always_exact and state.ratio > _BELOW_MODEL_ERROR / _ROUND_FALL:
             return state.decrement * min(state.ratio, _WORST_RATIO) / _BELOW_MODEL_ERROR
         target = state.decrement / _ROUND_FALL
-        if state.warm:
+        if state.warm or self._keeps_information:
             return max(state.decrement / _WARM_FALL, min(target, tol / _WARM_MARGIN))
         if self._always_exact and state.ratio:
             target = min(
@@ -360,10 +382,13 @@ class Rounds:
         if goal.stop != "score":
             return _INFORMATION if is_exact else Want(blocks=True, sample=state.sampling)
         if not is_exact:
-            as_last_time = state.decrement * max(state.ratio, _BEST_RATIO)
-            decrement_left = _CAUTION * max(decrement_left, as_last_time)
+            decrement_left *= _CAUTION
+        if not is_exact or self._keeps_information:
+            decrement_left = max(decrement_left, self._ratio_ahead * state.decrement)
         if goal.final and decrement_left < self._trusted_tolerance:
             return _FINAL
+        if self._keeps_information:
+            return Want()
         was_poor = state.ratio > _POOR_RATIO
         if state.sampling and 0 < state.samples < _MOST_SAMPLES and was_poor:
             return Want(sample=True)

@@ -88,6 +88,18 @@ class State:
         logliks = [loglik for _, _, loglik, _, accepted, _ in self.trace if accepted]
         return logliks[-1] - logliks[-2] if len(logliks) > 1 else np.inf
 
+    def _informed(self) -> list[bool]:
+        """For each accepted pass, whether it returned the exact information."""
+        return [kind in ("information", "final") for *_, accepted, kind in self.trace if accepted]
+
+    @property
+    def has_information(self) -> bool:
+        return self._informed()[-1]
+
+    @property
+    def has_had_information(self) -> bool:
+        return any(self._informed())
+
     @property
     def first_decrement(self) -> float:
         return self.trace[0][TRACE_COLUMNS.index("decrement")]
