@@ -23,6 +23,7 @@ from .subsets import ALL_ROWS, Selection
 
 _LOWEST_LOG_SHARE = -300.0  # Of a risk set, against its panel's shift: far from underflow.
 _KEPT_BYTES = 32 * 2**20
+_READ_BYTES = 16 * 2**20  # Of tiles, which a sweep needs up to four times and the cache may lack.
 _SUMMAND_CELLS = 2**19
 
 
@@ -43,6 +44,12 @@ class Model:
         out = room(padded(P), width)
         out[:P, :K] = self.theta
         return out
+
+    def predictors(self, X: np.ndarray) -> np.ndarray:
+        """Z = X theta, (n, K+)."""
+        if self.theta.any():
+            return product(X, self.padded_theta)
+        return room(len(X), self.padded_theta.shape[1])
 
 
 class Summand(Enum):
@@ -98,7 +105,7 @@ class Sweep:
         self.efron = model.efron and len(sets.failing.rows) > len(sets.times)
         self.interval, self.position, self._runs = sets.locate(model.basis)
         self._kept: dict[int, np.ndarray] = {}
-        self._last_read: tuple[int, np.ndarray] | None = None
+        self._read: dict[int, np.ndarray] = {}
         self.log_risk = np.empty(len(sets.times))
         """log S0 of each event time."""
         self.means = room(len(sets.times), padded(sets.n_terms) if means else 0)
@@ -110,14 +117,16 @@ class Sweep:
 
     def covariates(self, lo: int, hi: int) -> np.ndarray:
         """(n, P+)."""
-        if self._last_read is None or self._last_read[0] != lo:
-            self._last_read = (lo, self.sets.padded_covariates(lo, hi))
-        return self._last_read[1]
+        if (X := self._read.get(lo)) is None:
+            X = self.sets.padded_covariates(lo, hi)
+            if self._read and (len(self._read) + 1) * X.nbytes > _READ_BYTES:
+                self._read.popitem()
+            self._read[lo] = X
+        return X
 
     def predictors(self, lo: int, hi: int) -> np.ndarray:
-        """Z = X theta, (n, K+)."""
         if (Z := self._kept.get(lo)) is None:
-            Z = product(self.covariates(lo, hi), self.model.padded_theta)
+            Z = self.model.predictors(self.covariates(lo, hi))
             if len(self._kept) * Z.nbytes < _KEPT_BYTES:
                 self._kept[lo] = Z
         return Z
