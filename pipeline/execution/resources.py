@@ -52,7 +52,8 @@ class Resources:
 
     @property
     def spill_bytes(self) -> int:
-        return 0 if self.worker_bytes else min(self.driver_bytes // 16, 1024 * MIB)
+        """Of rows that ingest may hold. They are gone before a fit's larger cache fills."""
+        return 0 if self.worker_bytes else min(self.driver_bytes // 8, 4096 * MIB)
 
 
 @dataclass(frozen=True)
