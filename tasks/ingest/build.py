@@ -1,7 +1,8 @@
 """Packs centers into partition files, with their rows in an order that depends on content alone."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -19,6 +20,8 @@ _BLOCK_CELLS = 2**22
 """It bears on the order of tied rows in a large center, and so on folds. It must not change."""
 LOAD_BYTES = 96 * 2**20
 """Of stored rows that a task holds at a time."""
+Split = Callable[[StoredRows, np.ndarray, np.ndarray], list[StoredRows]]
+"""Given some rows and the places of their centers, it takes them for each file."""
 
 
 @dataclass(frozen=True)
@@ -103,23 +106,29 @@ def build_partitions(groups: list[list[str]], request: BuildRequest) -> list[lis
     for group in groups:
         own = starts[first : first + len(group) + 1]
         order = by_time(found, by_center[own[0] : own[-1]], storage.block_rows)
-        blocks = _blocks(found, order, request, everything)
+        blocks = partial(_blocks, found, order, first, request, everything)
         files.append(_write(group, own - own[0], blocks, request))
         first += len(group)
     return files
 
 
 def _blocks(
-    found: SpilledCenters, order: np.ndarray, request: BuildRequest, everything: StoredRows | None
-) -> Iterator[StoredRows]:
-    """The rows with these numbers, in their final order."""
+    found: SpilledCenters,
+    order: np.ndarray,
+    first_center: int,
+    request: BuildRequest,
+    everything: StoredRows | None,
+    split: Split,
+) -> Iterator[list[StoredRows]]:
+    """The rows with these numbers, in their final order, a block for each file at a time."""
     storage, step = request.storage, request.storage.block_rows
 
-    def blocks_of(numbers: np.ndarray) -> Iterator[StoredRows]:
+    def blocks_of(numbers: np.ndarray) -> Iterator[list[StoredRows]]:
         stored, places = (everything, numbers) if everything else _load(found, numbers, storage)
         for start in range(0, len(numbers), step):
             block = slice(start, start + step)
-            yield stored.take(order_ties(stored, places[block], found.center.take(numbers[block])))
+            center = found.center.take(numbers[block]) - first_center
+            yield split(stored, order_ties(stored, places[block], center), center)
 
     def loads(most_bytes: int) -> list[np.ndarray]:
         size = step * max(1, most_bytes // (step * storage.row_bytes))
@@ -144,19 +153,22 @@ def _load(
 
 
 def _write(
-    centers: list[str], starts: np.ndarray, blocks: Iterator[StoredRows], request: BuildRequest
+    centers: list[str],
+    starts: np.ndarray,
+    blocks: Callable[[Split], Iterator[list[StoredRows]]],
+    request: BuildRequest,
 ) -> list[str]:
     storage = request.storage
     if storage.imputation is None:
         file = _File(centers, starts, request)
-        for block in blocks:
+        for (block,) in blocks(lambda stored, rows, _: [stored.take(rows)]):
             file.append(block)
         return [file.finish()]
     sets = ImputedSets(storage.imputation, storage.legend, centers, starts)
     files = [_File(centers, sets.starts, request) for _ in sets.codes]
-    for block in blocks:
-        for file, rows in zip(files, sets.split(block), strict=True):
-            file.append(block.take(rows))
+    for by_set in blocks(sets.split):
+        for file, block in zip(files, by_set, strict=True):
+            file.append(block)
     sets.require_alike()
     return [file.finish() for file in files]
 

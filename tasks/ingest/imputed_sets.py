@@ -1,5 +1,7 @@
 """Takes stacked imputed sets apart, and checks that they hold the same patients."""
 
+import threading
+
 import numpy as np
 
 from ...data_schema.errors import InputError
@@ -18,23 +20,20 @@ class ImputedSets:
         self.codes = [legend.code(column, level) for level in sorted(levels, key=_in_order)]
         self.starts = starts // len(levels)
         """The same within one set."""
-        self._column, self._centers, self._stacked_starts, self._done = column, centers, starts, 0
+        self._column, self._centers, self._lock = column, centers, threading.Lock()
         self._rows = np.zeros((len(levels), len(centers)), np.int64)
         self._outcomes = np.zeros(self._rows.shape, np.uint64)
 
-    def split(self, block: StoredRows) -> list[np.ndarray]:
-        """The rows of each set in the next block."""
-        codes = block.covariates.column(self._column)
-        center = (
-            np.searchsorted(self._stacked_starts, self._done + np.arange(len(codes)), "right") - 1
-        )
-        outcome = np.column_stack([block.fields[name] for name in _OUTCOME if name in block.fields])
-        hashes, sets = row_hashes(outcome), [np.flatnonzero(codes == code) for code in self.codes]
-        for index, rows in enumerate(sets):
-            self._rows[index] += np.bincount(center[rows], minlength=len(self._centers))
-            np.add.at(self._outcomes[index], center[rows], hashes[rows])
-        self._done += len(codes)
-        return sets
+    def split(self, stored: StoredRows, rows: np.ndarray, center: np.ndarray) -> list[StoredRows]:
+        """These rows, set by set. `center` has each one's place among the centers."""
+        codes = stored.covariates.column(self._column)[rows]
+        outcome = [stored.fields[name].take(rows) for name in _OUTCOME if name in stored.fields]
+        hashes, sets = row_hashes(np.column_stack(outcome)), [codes == code for code in self.codes]
+        with self._lock:
+            for index, own in enumerate(sets):
+                self._rows[index] += np.bincount(center[own], minlength=len(self._centers))
+                np.add.at(self._outcomes[index], center[own], hashes[own])
+        return [stored.take(rows[own]) for own in sets]
 
     def require_alike(self) -> None:
         faults = {
