@@ -1,6 +1,6 @@
 """Prepares a part for sweeps: which rows take part, their risk sets, and their tiles."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from .stored_rows import is_event, own_rows, read_column, read_covariates, visit
 from .subsets import ALL_ROWS, Selection
 
 _NEAR = 2  # Times a block's length. Rows that lie further apart are copied out of the file once.
+_SHARED_ROWS = 2**17
 
 
 class Failing(NamedTuple):
@@ -59,12 +60,12 @@ class RiskSets:
         if selection.late_from:
             chance = np.asarray(selection.chance(stored, self._taken))
             weight = (1 if weight is None else weight) / self._in_order(chance)
-        self.log_weight = np.zeros(len(event)) if weight is None else np.log(weight)
+        self.log_weight = _repeated(0.0, len(event)) if weight is None else np.log(weight)
         """log(weight) + offset."""
         if "offset" in stored:
-            self.log_weight += self.column("offset")
+            self.log_weight = self.log_weight + self.column("offset")
         rows = np.flatnonzero(event).astype(np.int32)
-        weights = np.ones(len(rows)) if weight is None else weight[rows]
+        weights = _repeated(1.0, len(rows)) if weight is None else weight[rows]
         self.failing = Failing(rows, self.last[rows] - 1, weights)
         self.weight = np.bincount(self.failing.times, weights, len(self.times)).astype(float)
         """The weight of the events at each event time."""
@@ -109,7 +110,7 @@ class RiskSets:
             self._order = np.append(np.arange(len(first)), late)[order].astype(np.int32)
             self.is_own = order < n_own
             first, last, event = first[self._order], last[order], event[self._order] & self.is_own
-        self.first, self.last = first, last
+        self.first, self.last = first if first.any() else _repeated(0, len(first), np.int32), last
         return event
 
     def _in_order(self, values: np.ndarray) -> np.ndarray:
@@ -131,7 +132,9 @@ class RiskSets:
     @property
     def nbytes(self) -> int:
         copied = sum(array.nbytes for array in self._copied[1:]) if self._copied else 0
-        by_row = (20 if self._order is None else 25) * len(self.last) + 16 * len(self.failing.rows)
+        arrays = (self.first, self.last, self.log_weight, *self.failing)
+        by_row = sum(array.nbytes for array in arrays if array.flags.writeable)
+        by_row += (4 if self._order is None else 9) * len(self.last)
         return by_row + 36 * len(self.times) + self.origins.nbytes + copied
 
     def first_rows(self, times: np.ndarray) -> np.ndarray:
@@ -188,6 +191,20 @@ class RiskSets:
         if self._copied:
             return self._copied, places
         return self.stored.covariates(self._taken.take(places))
+
+
+def _repeated(value: float, count: int, dtype: type = float) -> np.ndarray:
+    """Read-only, and shared among parts, so that the cache holds the risk sets of far more rows."""
+    if count > _SHARED_ROWS:
+        return np.full(count, value, dtype)
+    return _shared(value, dtype)[:count]
+
+
+@cache
+def _shared(value: float, dtype: type) -> np.ndarray:
+    values: np.ndarray = np.full(_SHARED_ROWS, value, dtype)
+    values.flags.writeable = False
+    return values
 
 
 def tiles(n_rows: int, n_terms: int) -> list[tuple[int, int]]:
