@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .grams import add_square, symmetric
-from .kernels.lanes import padded
+from .kernels.lanes import LANES, padded
+from .kernels.single import scale_to_single
 
 _BATCH = 512
 _SINGLE_BATCHES = 16  # So many are summed in single precision before they join the total.
@@ -88,7 +89,10 @@ class Squares:
             while len(rows):
                 some, rows = rows[: _BATCH - filled], rows[_BATCH - filled :]
                 target = batch[filled : filled + len(some)]
-                np.multiply(arranged[some, :width], layout.factors[:width], out=target)
+                if layout.single and not width % LANES:
+                    scale_to_single(arranged, some.astype(np.int32), layout.factors[None], target)
+                else:
+                    np.multiply(arranged[some, :width], layout.factors[:width], out=target)
                 if (filled := filled + len(some)) == _BATCH:
                     self._square(batch)
                     filled = 0

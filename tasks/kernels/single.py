@@ -25,7 +25,7 @@ from .lanes import (
     same,
     store,
 )
-from .layout import Matrix, OutMatrix, OutSingles, Vector
+from .layout import Indices, Matrix, OutMatrix, OutSingles, Vector
 from .products import store_pairs, used_weights
 
 BLOCK_ROWS = 8
@@ -108,6 +108,15 @@ def add_single_gram(
                         for j in range(0, columns, LANES):
                             add_to(out, p + row, q + j, factor * load(block, row, j))
             filled = 0
+
+
+@typed_kernel
+def scale_to_single(values: Matrix, rows: Indices, factors: Matrix, out: OutSingles) -> None:
+    """out[i] <- the first columns of values[rows_i] * factors[0]. `out` is whole lanes wide."""
+    as_written()
+    for i in range(len(rows)):
+        for p in range(0, out.shape[1], LANES):
+            store(out, i, p, load(values, rows[i], p) * load(factors, 0, p))
 
 
 @typed_kernel
