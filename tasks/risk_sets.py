@@ -1,5 +1,6 @@
 """Prepares a part for sweeps: which rows take part, their risk sets, and their tiles."""
 
+from collections.abc import Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -181,6 +182,13 @@ class RiskSets:
         key = (self.part, selection == ALL_ROWS, self.tiles.index((lo, hi)))
         worth = Worth.SUBSAMPLE if selection.fraction < 1 else Worth.TILE
         return CACHE.get(self._context, key, read, lambda tile: tile.nbytes, worth, selection)
+
+    def stretches(self, most: int) -> Iterator[tuple[int, int, np.ndarray]]:
+        """The range and the padded covariates of so many rows at a time."""
+        for lo, hi in self.tiles:
+            X = self.padded_covariates(lo, hi)
+            for start, end in even_pieces(hi - lo, most):
+                yield lo + start, lo + end, X[start:end]
 
     def stored_covariates(self, lo: int, hi: int) -> tuple[Covariates, np.ndarray]:
         """Covariates that include these rows, and the rows' places in them."""

@@ -18,6 +18,7 @@ from .stored_rows import own_rows, read_column
 from .totals import Totals
 
 _FIRST_ROWS = 32
+_CELLS_AT_A_TIME, _FEWEST_ROWS = 2**16, 256  # Their copies stay in the second-level cache.
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,8 @@ def _add_spread(sets: RiskSets, sums: dict[str, np.ndarray]) -> dict[str, np.nda
         else:
             within[:] += sign * np.square(rows[:, :P]).sum(axis=0)
 
-    for lo, hi in sets.tiles:
-        X, center = sets.padded_covariates(lo, hi), sets.center_of_rows(lo, hi)
+    for lo, hi, X in sets.stretches(max(_FEWEST_ROWS, _CELLS_AT_A_TIME // P)):
+        center = sets.center_of_rows(lo, hi)
         first = np.flatnonzero(np.diff(center, prepend=-1))
         new = first[~seen[center[first]]]
         origin[center[new]], seen[center[new]] = X[new], True
