@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data_schema.partition import Partition, tile_rows
-from .context import Context, Part, TimeBlock, open_partition, working_on
+from .context import CACHE, Context, Part, TimeBlock, open_partition, working_on
 from .kernels.event_times import SLACK
 from .stored_rows import block_rows, is_event, read_column, windows
 
@@ -43,7 +44,8 @@ def cut_centers(
     found = []
     for part in parts:
         with working_on(part):
-            found.append(_cut(part, open_partition(part, context)))
+            cut = partial(_cut, part, open_partition(part, context))
+            found.append(CACHE.get(context, ("blocks", part), cut, lambda _: 0))
     return found
 
 
