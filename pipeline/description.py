@@ -1,6 +1,7 @@
 """The tables that describe the analysed cohort: its characteristics, and its survival curve."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..tasks.description import (
     characteristics,
     life_table,
 )
+from ..tasks.ingest.scan import in_threads
 from .cohort import Cohort
 from .execution.executor import Executor
 from .inference.survival import survival_columns
@@ -25,6 +27,7 @@ from .time_axis import TimeAxis, even_ticks, round_times
 _SAMPLE_CELLS, _SAMPLE_ROWS = 2**22, 100_000
 _MOST_EDGES = 4096  # With no more different event times than this, the curve is exact.
 _CURVE_POINTS = 120
+_THREADS = 2
 _QUARTILES = {25: "lower_quartile", 50: "median", 75: "upper_quartile"}
 
 
@@ -74,14 +77,17 @@ class _Characteristics:
 
     def table(self, results: Results, code: int) -> pd.DataFrame:
         summary, columns, rows = results.summary, results.manifest.coding.by_name, []
+        varied = [name for name in self.numbers if not self._is_binary(name)]
+        found = in_threads(partial(self._quartiles, code=code), varied, _THREADS)
+        quartiles = dict(zip(varied, found, strict=True))
         for name in results.design.columns:
             everyone: dict[str, Any] = {
                 "column": name,
                 "rows": summary["n_rows"],
                 "events": summary["n_events"],
             }
-            if name in self.numbers and not self._is_binary(name):
-                rows.append(everyone | {"level": ""} | self._quartiles(name, code))
+            if name in quartiles:
+                rows.append(everyone | {"level": ""} | quartiles[name])
             elif name in self.numbers:
                 ones = self._counts(name, None, code)
                 rows.append(
