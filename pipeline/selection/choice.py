@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import logsumexp
 
-from ..p_values import LEVEL
 from .deviations import Deviations, Priors, Score
 from .prior import SIZES, Column, log_chances
-from .score_test import Projected, ScoreTest, score_table
+from .score_test import Projected, ScoreTest, rejections
 
 # Bayes factors for varying. The gap between them keeps a column from coming and going for ever.
 _TO_ENTER, _TO_STAY = 4.0, 2.0
@@ -32,12 +32,16 @@ class Evidence:
 
 
 def _crossed(levels: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-    """The Kronecker product with one shape or with each. Most columns have just one term."""
-    return levels[0, 0] * shapes if len(levels) == 1 else np.kron(levels, shapes)
+    """Kronecker products. The axes before the last two are broadcast."""
+    products = levels[..., :, None, :, None] * shapes[..., None, :, None, :]
+    size = levels.shape[-1] * shapes.shape[-1]
+    return products.reshape(*products.shape[:-4], size, size)
 
 
-def weigh(column: Column, score: Score, shapes: list[np.ndarray]) -> Evidence:
-    """Integrates the column's marginal likelihood over the shapes and sizes of the prior.
+def weigh(
+    columns: list[Column], scores: dict[str, Score], shapes: list[np.ndarray]
+) -> dict[str, Evidence]:
+    """Integrates each column's marginal likelihood over the shapes and sizes of the prior.
 
     For a prior covariance sigma**2 R R', let R' W R have the eigenvalues w, and let z be R' u on
     its eigenvectors. Against a constant, the log marginal likelihood is
@@ -47,25 +51,42 @@ def weigh(column: Column, score: Score, shapes: list[np.ndarray]) -> Evidence:
     The prior returned mixes the shapes by their posterior chances, each at its mean size. With
     clusters or weights, the likelihood is first divided by the inflation of its variance.
     """
-    walk = _crossed(column.levels, shapes[0])
-    inflation = max(
-        1.0, np.sum(walk * score.variance) / max(np.sum(walk * score.information), 1e-9)
-    )
+    found: dict[str, Evidence] = {}
+    for size in {len(column.terms) for column in columns}:
+        alike = [column for column in columns if len(column.terms) == size]
+        found |= _weigh_alike(alike, [scores[column.name] for column in alike], np.array(shapes))
+    return {column.name: found[column.name] for column in columns}
+
+
+def _weigh_alike(
+    columns: list[Column], scores: list[Score], shapes: np.ndarray
+) -> dict[str, Evidence]:
+    """For columns of equally many terms. Axes run over columns, shapes, sizes and differences."""
+    levels = np.array([column.levels for column in columns])
+    value = np.array([score.value for score in scores])
+    information = np.array([score.information for score in scores])
+    walk = _crossed(levels, shapes[0])
+    informed = (walk * information).sum(axis=(1, 2))
+    spread = (walk * [score.variance for score in scores]).sum(axis=(1, 2))
+    inflation = np.maximum(1.0, spread / np.maximum(informed, 1e-9))
     # Under the walk, a column of one term gains about a sixth of its events as information.
-    events = 6 * np.sum(walk * score.information) / len(column.terms) / inflation
-    roots = _crossed(np.linalg.cholesky(column.levels), np.linalg.cholesky(shapes))
-    values, vectors = np.linalg.eigh(
-        roots.transpose(0, 2, 1) @ score.information @ roots / inflation
-    )
-    signal = np.square((score.value @ roots)[:, None] @ vectors / inflation)
-    precision = 1 + SIZES[:, None] ** 2 * np.maximum(values, 0)[:, None]
-    likelihoods = (SIZES[:, None] ** 2 * signal / precision - np.log(precision)).sum(axis=2) / 2
+    events = 6 * informed / levels.shape[1] / inflation
+    value, information = value / inflation[:, None], information / inflation[:, None, None]
+
+    roots = _crossed(np.linalg.cholesky(levels)[:, None], np.linalg.cholesky(shapes))
+    values, vectors = np.linalg.eigh(roots.swapaxes(2, 3) @ information[:, None] @ roots)
+    signal = np.square(value[:, None, None] @ roots @ vectors)
+    precision = 1 + SIZES[:, None] ** 2 * np.maximum(values, 0)[:, :, None]
+    likelihoods = (SIZES[:, None] ** 2 * signal / precision - np.log(precision)).sum(axis=3) / 2
     posterior = log_chances(events) + likelihoods
-    total = float(posterior.max() + np.log(np.exp(posterior - posterior.max()).sum()))
-    mixed = np.zeros(shapes[0].shape)
-    for shape, chances in zip(shapes, np.exp(posterior - total), strict=True):
-        mixed += (chances @ SIZES) ** 2 / max(chances.sum(), 1e-300) * shape
-    return Evidence(total, _crossed(column.levels, mixed) / inflation, inflation)
+    totals = logsumexp(posterior, axis=(1, 2))
+    chances = np.exp(posterior - totals[:, None, None])
+    shares = (chances @ SIZES) ** 2 / np.maximum(chances.sum(axis=2), 1e-300)
+    priors = _crossed(levels, np.tensordot(shares, shapes, 1)) / inflation[:, None, None]
+    return {
+        column.name: Evidence(float(totals[at]), priors[at], float(inflation[at]))
+        for at, column in enumerate(columns)
+    }
 
 
 def choose(model: Deviations, shapes: list[np.ndarray], test: ScoreTest, start: Choice) -> Choice:
@@ -79,9 +100,7 @@ def choose(model: Deviations, shapes: list[np.ndarray], test: ScoreTest, start: 
     for _ in range(_MOST_SWEEPS):
         scores = model.scores(priors)
         projected = test.project(model.columns, scores)
-        tests = score_table(projected)
-        evidence = {c.name: weigh(c, scores[c.name], shapes) for c in model.columns}
-        rejected = set(tests["column"][tests["p_holm"] < LEVEL])
+        evidence, rejected = weigh(model.columns, scores, shapes), rejections(projected)
         ranked = sorted(evidence, key=lambda name: -evidence[name].log_bayes_factor)
         wanted = [
             name

@@ -72,8 +72,8 @@ def shapes_of(basis: Basis) -> list[np.ndarray]:
     return [walk, *(shape + _WALK_IN_SMOOTH * walk for shape in smooth)]
 
 
-def log_chances(events: float) -> np.ndarray:
-    """(shapes, sizes): the prior of a curve that varies, given its column's effective events.
+def log_chances(events: np.ndarray) -> np.ndarray:
+    """(columns, shapes, sizes): the prior of a curve that varies, given the effective events.
 
     With few events, nearly all of it is on a walk whose size is seldom over one: such a curve
     levels off where the events end, and cannot run far on the strength of a few. With many,
@@ -83,10 +83,10 @@ def log_chances(events: float) -> np.ndarray:
     small = SIZES * np.exp(-SIZES / _MEAN_SIZE)
     large = SIZES / (1 + SIZES / _LARGE_SIZE_SCALE) ** 2
     small, large = small / small.sum(), large / large.sum()
-    rich = 1 / (1 + (_RICH_EVENTS / max(events, 1.0)) ** _RICH_POWER)
+    rich = 1 / (1 + (_RICH_EVENTS / np.maximum(events[:, None], 1.0)) ** _RICH_POWER)
     walk = (1 - rich) * small + rich * _RICH_WALK * large
     smooth = rich * (1 - _RICH_WALK) / len(_BENDS) * large
-    return np.log([walk, *(smooth for _ in _BENDS)])
+    return np.log(np.stack([walk, *(smooth for _ in _BENDS)], axis=1))
 
 
 def _peaks(basis: Basis) -> np.ndarray:

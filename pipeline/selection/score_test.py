@@ -7,13 +7,14 @@ import pandas as pd
 from scipy.special import chdtri
 
 from ..objective import Objective
-from ..p_values import benjamini_hochberg, holm, weighted_chi_square_tail
+from ..p_values import LEVEL, benjamini_hochberg, holm, weighted_chi_square_tail
 from ..rubin import between_sets, d1_p_value
 from .deviations import Score
 from .prior import Column
 
 _WAVES = 8
 _DECAY = 0.85  # Nearer 1, the test is better for a trend, and worse for an effect that turns.
+_NEVER_REJECTED = 3.0  # A chi-square of one degree exceeds it with a chance of 0.08.
 _NO_INFORMATION = 1e-9  # In events. A level that is at risk at one event time only has none.
 
 
@@ -32,16 +33,16 @@ class ScoreTest:
 
     def __init__(self, objective: Objective) -> None:
         self._waves = _waves(objective)
+        self._roots: dict[str, np.ndarray] = {}
         # Fitting P effects to d events inflates Var(u) by about P / 2d, as simulation shows.
         self._inflation = 1 + len(objective.blocks.sizes) / (2 * objective.data.events.weight)
 
     def project(self, columns: list[Column], scores: dict[str, Score]) -> dict[str, Projected]:
         projected = {}
         for column in columns:
-            root, score = (
-                np.kron(np.linalg.cholesky(column.levels), self._waves),
-                scores[column.name],
-            )
+            if column.name not in self._roots:
+                self._roots[column.name] = np.kron(np.linalg.cholesky(column.levels), self._waves)
+            root, score = self._roots[column.name], scores[column.name]
             variance = root.T @ score.variance @ root * self._inflation
             projected[column.name] = Projected((score.value @ root)[None], variance)
         return projected
@@ -52,6 +53,18 @@ def score_table(scores: dict[str, Projected]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     p_values = table["p_value"].to_numpy(float)
     return table.assign(p_holm=holm(p_values), p_bh=benjamini_hochberg(p_values))
+
+
+def rejections(scores: dict[str, Projected]) -> set[str]:
+    """The columns that `score_table` would reject after Holm's adjustment, for one set."""
+
+    def p_value(score: Projected) -> float:
+        # Q is at least a chi-square of one degree times any variance, so most need no test.
+        is_small = np.square(score.values).sum() < _NEVER_REJECTED * score.variance[0, 0]
+        return 1.0 if is_small else _test(score)["p_value"]
+
+    adjusted = holm(np.array([p_value(score) for score in scores.values()]))
+    return {name for name, value in zip(scores, adjusted, strict=True) if value < LEVEL}
 
 
 def _test(score: Projected) -> dict[str, float]:

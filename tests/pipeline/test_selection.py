@@ -17,6 +17,7 @@ from tvcox.pipeline.p_values import weighted_chi_square_tail
 from tvcox.pipeline.selection import choice, search
 from tvcox.pipeline.selection.deviations import Score
 from tvcox.pipeline.selection.prior import SIZES, Column, log_chances, shapes_of
+from tvcox.pipeline.selection.score_test import Projected, rejections, score_table
 from tvcox.tasks.basis import Basis
 
 pytestmark = pytest.mark.notices(
@@ -131,7 +132,7 @@ def test_the_bayes_factor_is_a_ratio_of_normal_densities():
     root = random.normal(size=(6, 9)) * 4
     W, u = root @ root.T, 9 * random.normal(size=6)
     column = Column("group", [0, 1], np.array([[1, 0.5], [0.5, 1]]))
-    events = 3 * np.trace(np.kron(column.levels, shapes[0]) @ W)
+    events = np.array([3 * np.trace(np.kron(column.levels, shapes[0]) @ W)])
     densities = [
         [
             multivariate_normal(cov=W + size**2 * W @ np.kron(column.levels, shape) @ W).logpdf(u)
@@ -141,8 +142,25 @@ def test_the_bayes_factor_is_a_ratio_of_normal_densities():
     ]
     expected = logsumexp(log_chances(events) + densities) - multivariate_normal(cov=W).logpdf(u)
     assert np.exp(log_chances(events)).sum() == pytest.approx(1)
-    found = choice.weigh(column, Score(u, W, W), shapes)
-    assert found.log_bayes_factor == pytest.approx(expected, rel=1e-6)
+    others = [Column("one", [2], np.ones((1, 1))), Column("pair", [3, 4], 4 * column.levels)]
+    scores = {"group": Score(u, W, W), "pair": Score(-u[::-1], 2 * W, 5 * W)}
+    scores["one"] = Score(u[:3], W[:3, :3], W[:3, :3])
+    found = choice.weigh([*others, column], scores, shapes)
+    assert found["group"].log_bayes_factor == pytest.approx(expected, rel=1e-6)
+    for other in others:
+        alone = choice.weigh([other], scores, shapes)[other.name]
+        assert found[other.name].log_bayes_factor == pytest.approx(alone.log_bayes_factor)
+        np.testing.assert_allclose(found[other.name].prior, alone.prior)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_quick_rejections_are_those_of_the_table(seed):
+    random, scores = np.random.default_rng(seed), {}
+    for index in range(1 + 3 * seed):
+        root = random.normal(size=(8, 8)) * random.exponential(size=(8, 1))
+        values = root @ random.normal(size=8) * random.choice([1, 2, 4])
+        scores[f"x{index}"] = Projected(values[None], root @ root.T)
+    assert rejections(scores) == set(score_table(scores).query("p_holm < 0.05").column)
 
 
 @pytest.mark.parametrize("statistic", [0.01, 1.0, 1.4, 1.4001, 5.0, 14.0])
