@@ -17,12 +17,13 @@ from .kernels.event_times import SLACK
 from .kernels.lanes import padded, room
 from .kernels.panels import local_products
 from .kernels.products import PAIR_ROWS, add_outer_by_group, add_product, add_squares
-from .risk_sets import Failing, even_pieces, prepare, tiles
+from .pieces import even_pieces
+from .risk_sets import Failing, prepare, tiles
 from .sweep import Forward, Model, Summand, Sweep, Visit
 from .totals import Totals, timed_totals
 
 _STRETCH_ROWS = 4096  # Their moments stay in the second-level cache.
-_STRETCH_ROWS_PER_TERM = 40
+_WIDE_TERMS = 100  # From here the products cost far more than that saves, so tiles stay whole.
 
 
 class Extras(Flag):
@@ -111,11 +112,11 @@ def _add_products(X: np.ndarray, weights: np.ndarray, out: np.ndarray, request: 
 
 
 def _stretches(sweep: Sweep) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
-    """The range, X and Z of a few rows at a time. Wide data takes whole tiles, which are short."""
-    most = max(_STRETCH_ROWS, _STRETCH_ROWS_PER_TERM * sweep.sets.n_terms)
+    """The range, X and Z of a few rows at a time."""
+    is_wide = sweep.sets.n_terms >= _WIDE_TERMS
     for lo, hi in sweep.sets.tiles:
         X, Z = sweep.covariates(lo, hi), sweep.predictors(lo, hi)
-        for start, end in even_pieces(hi - lo, most):
+        for start, end in even_pieces(hi - lo, hi - lo if is_wide else _STRETCH_ROWS):
             yield lo + start, lo + end, X[start:end], Z[start:end]
 
 

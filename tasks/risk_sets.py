@@ -12,6 +12,7 @@ from .context import CACHE, Context, Part, Worth, open_partition
 from .design_matrix import center_origins, design_matrix
 from .kernels.event_times import SLACK, index_event_times
 from .kernels.lanes import padded
+from .pieces import even_pieces
 from .stored_rows import is_event, own_rows, read_column, read_covariates, visiting_rows
 from .subsets import ALL_ROWS, Selection
 
@@ -217,11 +218,6 @@ def _shared(value: float, dtype: type) -> np.ndarray:
 
 def tiles(n_rows: int, n_terms: int) -> list[tuple[int, int]]:
     return even_pieces(n_rows, tile_rows(n_terms))
-
-
-def even_pieces(n_rows: int, most: int) -> list[tuple[int, int]]:
-    count = -(-n_rows // most)
-    return [(n_rows * index // count, n_rows * (index + 1) // count) for index in range(count)]
 
 
 def prepare(part: Part, context: Context, selection: Selection = ALL_ROWS) -> RiskSets:

@@ -21,10 +21,10 @@ from ...tasks.ingest.jobs import BuildJob, ReadJob, ReadRequest
 from ...tasks.ingest.layout import Layout
 from ...tasks.ingest.narrowing import CenterTotals, Dropped
 from ...tasks.ingest.readers import Source, SourceFile, Split, WrongCutError
-from ...tasks.ingest.readers.base import even_ranges
 from ...tasks.ingest.scan import Seen, in_threads, see, validate
 from ...tasks.ingest.spill import Segment, Spill, Spilled
 from ...tasks.ingest.tally import Reading, Tally
+from ...tasks.pieces import even_ranges
 from ..execution.resources import Resources
 from ..progress import Progress
 

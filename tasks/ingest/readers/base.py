@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import NamedTuple
 from unicodedata import normalize
 
@@ -116,12 +115,6 @@ class Reader:
 
 class WrongCutError(Exception):
     """A file that was cut into pieces has to be read whole."""
-
-
-def even_ranges(count: int, pieces: int) -> list[range]:
-    """0 to `count`, in at most so many pieces, none of them empty unless `count` is 0."""
-    pieces = max(1, min(pieces, count))
-    return [range(*ends) for ends in pairwise(count * n // pieces for n in range(pieces + 1))]
 
 
 def chunk_rows(n_columns: int) -> int:

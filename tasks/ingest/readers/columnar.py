@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from .base import Chunk, ColumnInfo, Piece, Reader, chunk_rows, even_ranges
+from ...pieces import even_ranges
+from .base import Chunk, ColumnInfo, Piece, Reader, chunk_rows
 from .failures import guarded, truncated
 from .files import SourceFile
 

@@ -15,6 +15,7 @@ import pyarrow.csv as arrow_csv
 from ....data_schema.errors import InputError
 from ....data_schema.limits import MAX_LINE_BYTES
 from ....data_schema.notices import notice
+from ...pieces import even_ranges
 from . import text_blocks
 from .base import (
     HEADER_SEARCH_ROWS,
@@ -25,7 +26,6 @@ from .base import (
     Reader,
     ReadOptions,
     WrongCutError,
-    even_ranges,
     find_header,
     header_advice,
     is_summary_row,
