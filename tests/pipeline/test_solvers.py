@@ -91,6 +91,15 @@ def test_a_pilot_spares_passes_and_leaves_the_maximum_where_it_is(large):
     assert_same_fit(piloted, fit(large, solver="newton"), 0.01)
 
 
+@pytest.mark.parametrize("setting", ["1", "2"])
+def test_an_information_is_kept_near_the_top_and_the_maximum_stays(setting):
+    frame = simulated(50_000, 3, 24, setting)
+    kept, newton = fit(frame, eta=1), fit(frame, solver="newton")
+    assert list(kept.trace_.kind[-2:]) == ["gradient", "final"]
+    assert "gradient" not in set(newton.trace_.kind)
+    assert_same_fit(kept, newton)
+
+
 def test_a_fit_resumes_after_its_pilot_to_identical_numbers(large, tmp_path, monkeypatch):
     whole, save = fit(large, tol=None), Checkpoints.save_state
 
