@@ -12,6 +12,8 @@ from support import FLAGS, REFERENCE, assert_same_fit, fit, simulated, summary, 
 
 from tvcox import InputError, load
 from tvcox.pipeline.assembly.pooling import Pool
+from tvcox.pipeline.execution.resources import Resources
+from tvcox.tasks.ingest import build
 
 pytestmark = pytest.mark.notices("few_imputations", "unsupported", "use_score_test")
 
@@ -93,6 +95,18 @@ def test_sets_that_agree_give_the_fit_of_one(options):
     ]:
         pd.testing.assert_frame_equal(got[list(expected)], expected, rtol=1e-4, atol=1e-6)
     assert pooled.curves().fmi.max() < 1e-6
+
+
+@pytest.mark.parametrize("cores", [1, 16])
+def test_sets_are_taken_apart_alike_in_many_loads(monkeypatch, cores):
+    frame = stacked().assign(time=lambda f: np.ceil(f.time * 20) / 20)
+    whole = fit(frame, imputation="m", ties="efron")
+    monkeypatch.setattr(Resources, "of", lambda spec: Resources(cores, 2**33, None))
+    monkeypatch.setattr(build.Storage, "block_rows", 100)
+    monkeypatch.setattr(build, "LOAD_BYTES", 10_000)
+    assert_same_fit(fit(frame, imputation="m", ties="efron"), whole)
+    with pytest.raises(InputError, match=f"rows in center '{frame.center[5]}'"):
+        fit(frame.drop(index=5), imputation="m")
 
 
 def test_predictions_pool_the_log_cumulative_hazards():

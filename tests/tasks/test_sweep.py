@@ -23,9 +23,10 @@ from tvcox.pipeline.solvers.problem import Want
 from tvcox.pipeline.study.planning import Planner
 from tvcox.pipeline.study.request import RunRequest
 from tvcox.pipeline.study.store import TemporaryStudy
-from tvcox.tasks import cutting, risk_sets, stored_rows
+from tvcox.tasks import cutting, risk_sets, stored_rows, sweep
 from tvcox.tasks.basis import CONSTANT, Basis
 from tvcox.tasks.compiled import typed_kernel
+from tvcox.tasks.context import Context
 from tvcox.tasks.grams import add_grams
 from tvcox.tasks.ingest import build
 from tvcox.tasks.kernels.lanes import EXP_ROWS, exponentiate, padded, same, with_padding
@@ -95,6 +96,27 @@ def check(frame, theta, degree=3, efron=False, blocks=1):
     for name, values in found.items():
         for value in values:
             assert np.abs(value - truth[name]).max() <= 1e-9 * np.abs(truth[name]).max(), name
+
+
+@pytest.mark.parametrize(("kept_bytes", "is_read_once"), [(2**24, True), (0, False)])
+def test_a_pass_needs_no_cache(monkeypatch, kept_bytes, is_read_once):
+    monkeypatch.setattr(risk_sets, "tile_rows", lambda n_terms: 50)
+    monkeypatch.setattr(sweep, "_READ_BYTES", kept_bytes)
+    frame, names = awkward_rows(0, 400).drop(columns=["w", "o"]), ["x", "flag", "skewed"]
+    theta, reads = np.random.default_rng(0).normal(0, 0.3, (3, 6)), []
+    read = risk_sets.RiskSets.stored_covariates
+
+    def counted(sets, lo, hi):
+        reads.append((sets.part.name, lo))
+        return read(sets, lo, hi)
+
+    with objective_of(frame, names, Basis(BREAKS, 3), False) as (objective, _):
+        objective.data.executor.context = Context("without a cache", 0)
+        monkeypatch.setattr(risk_sets.RiskSets, "stored_covariates", counted)
+        found = objective(theta.ravel(), Want(information=True, final=True))
+    truth = brute_force(frame, names, theta, BREAKS, 3, False)["information"]
+    assert np.abs(found.information - truth).max() <= 1e-9 * np.abs(truth).max()
+    assert len(set(reads)) > 4 and (len(reads) == len(set(reads))) == is_read_once
 
 
 @pytest.mark.parametrize("size", [0, 0.5, 5, 60])
