@@ -21,7 +21,7 @@ def one_center(bench: Bench) -> None:
     smaller, larger = map(one_center_of, bench.sizes.one_center[-2:])
     run, versus = bench.against_released(smaller, turns=8)
     fits = [partial(bench.fit, larger, "--workers", workers) for workers in (1, 2)]
-    one, two = bench.in_turn(fits, turns=3)
+    one, two = bench.in_turn(fits, turns=5)
     small = bench.fit(larger, "--workers", 1, "--memory-limit", "512MiB")
     rows = [_row(f"{smaller.rows:,} rows", run) | versus]
     rows.append(_row(f"{larger.rows:,} rows, `--workers 1`", one))
