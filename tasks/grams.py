@@ -55,7 +55,7 @@ def add_grams(
         sums = (_narrow_single_grams if single else _narrow_grams)(X, P, weights)
         out.reshape(C, -1)[:, _lower_triangle(P)] += sums[:C, :pairs]
     elif C > 1 and varies is not None and varies.mean() <= _FEW_VARY:
-        _add_mostly_constant_grams(X, weights, out, varies)
+        _add_mostly_constant_grams(X, weights, out, varies, single)
     elif single:
         _add_single_grams(X, weights, out)
     else:
@@ -110,13 +110,14 @@ def _add_single_grams(X: np.ndarray, weights: np.ndarray, out: np.ndarray) -> No
 
 
 def _add_mostly_constant_grams(
-    X: np.ndarray, weights: np.ndarray, out: np.ndarray, varies: np.ndarray
+    X: np.ndarray, weights: np.ndarray, out: np.ndarray, varies: np.ndarray, single: bool
 ) -> None:
     constant, summed = np.flatnonzero(~varies), np.zeros_like(out[:1])
-    _add_wide_grams(X, weights.sum(axis=1, keepdims=True), summed)
+    total = weights @ np.ones((weights.shape[1], 1))  # Far quicker than a sum along short rows.
+    (_add_single_grams if single else _add_wide_grams)(X, total, summed)
     out[0][np.ix_(constant, constant)] += summed[0][np.ix_(constant, constant)]
     for p in np.flatnonzero(varies):
-        row = product((weights[:, : len(out)] * X[:, p, None]).T, X)
+        row = product((weights * X[:, p, None]).T[: len(out)], X)
         out[:, p] += row
         out[:, constant, p] += row[:, constant]
 

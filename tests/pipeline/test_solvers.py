@@ -122,12 +122,14 @@ def test_a_fit_resumes_after_its_pilot_to_identical_numbers(large, tmp_path, mon
 @pytest.mark.parametrize("terms", [11, 37])
 def test_large_matrices_in_single_precision_agree_with_double(terms, monkeypatch):
     frame = simulated(9000, 1, terms).assign(id=np.arange(9000) // 2)
-    double = fit(frame, id="id")
+    constant = ",".join(f"x{p}" for p in range(3, terms + 1))
+    double, mostly_constant = fit(frame, id="id"), fit(frame, id="id", constant=constant)
     monkeypatch.setattr(variance, "_SINGLE_FROM_PRODUCTS", 0)
     monkeypatch.setattr(variance, "_SINGLE_TOLERANCE", 0)
     single = fit(frame, id="id")
     assert not single.coefficients_.se.equals(double.coefficients_.se)
     assert_same_fit(single, double, 1e-5)  # What the limit on inflation allows.
+    assert_same_fit(fit(frame, id="id", constant=constant), mostly_constant, 1e-5)
     entangled = frame.assign(x2=frame.x1 + 1e-3 * frame.x2)
     guarded = fit(entangled, id="id", smooth="none")
     monkeypatch.undo()
