@@ -58,7 +58,7 @@ def options(bench: Bench) -> None:
     fit, with_ids = partial(bench.fit, simulation), _with_ids(data_file(simulation))
     rivals = [("--seed", 0), ("--smooth", "select"), ("--smooth", "auto")]
     fits = [*(partial(fit, *given) for given in rivals), partial(fit, "--id", "id", path=with_ids)]
-    plain, *smoothed, robust = bench.in_turn(fits, turns=3)
+    plain, *smoothed, robust = bench.in_turn(fits, turns=5)
 
     def row(name: str, run: Fitted, outcome: str) -> dict[str, Any]:
         return {

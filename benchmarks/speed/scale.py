@@ -19,7 +19,7 @@ def _row(name: str, run: Fitted) -> dict[str, Any]:
 
 def one_center(bench: Bench) -> None:
     smaller, larger = map(one_center_of, bench.sizes.one_center[-2:])
-    run, versus = bench.against_released(smaller, turns=8)
+    run, versus = bench.against_released(smaller, turns=5)
     fits = [partial(bench.fit, larger, "--workers", workers) for workers in (1, 2)]
     one, two = bench.in_turn(fits, turns=5)
     small = bench.fit(larger, "--workers", 1, "--memory-limit", "512MiB")
