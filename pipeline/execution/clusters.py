@@ -38,9 +38,10 @@ def quieten_dask(stack: ExitStack) -> None:
 def connect(stack: ExitStack, spec: Spec, cluster: Any, security: Security) -> Client:
     if spec.dashboard:
         dashboard.announce(cluster.scheduler)
-    return stack.enter_context(
-        Client(cluster, security=security, set_as_default=False, direct_to_workers=True)
-    )
+    client = Client(cluster, security=security, set_as_default=False, direct_to_workers=True)
+    # A round follows a message about the last one, so Dask would hold it back for 10 ms.
+    client.scheduler_comm.interval = 0.001
+    return stack.enter_context(client)
 
 
 def start_local(
