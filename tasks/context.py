@@ -33,6 +33,8 @@ class TimeBlock:
     last_event_before: float
     event_times: tuple[float, float] | None
     """The first and the last."""
+    lateness: float
+    """The share of the center's rows that come before its middle."""
     later_at_risk: tuple[float, float] = (0.0, 0.0)
     """The number and the weight of the later blocks' rows that are at risk at all of them."""
 
@@ -53,6 +55,11 @@ class Part:
     """If it stands for only this much of its one center."""
     cause: int = 0
     """The code of the rows that count as events. With 0, every code does."""
+
+    @property
+    def cost(self) -> float:
+        """Of a pass, in average rows. Late rows are at risk for longer."""
+        return self.rows * (0.5 + self.block.lateness) if self.block else self.rows
 
     @property
     def name(self) -> str:

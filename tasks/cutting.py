@@ -64,7 +64,8 @@ def _cut(part: Part, stored: Partition) -> tuple[list[Part], Timeline]:
         times = _event_times(part, stored, failing)
         span = (float(times[0]), float(times[-1])) if len(times) else None
         before = spans[-1][1] if spans else -np.inf
-        blocks.append(TimeBlock(range(low, high), failing, len(spans), before, span))
+        lateness = ((low + high) / 2 - rows.start) / len(rows)
+        blocks.append(TimeBlock(range(low, high), failing, len(spans), before, span, lateness))
         if span:
             spans.append(span)
         few = None if few is None or len(few) + len(times) > _FEW_TIMES else np.append(few, times)

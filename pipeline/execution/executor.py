@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from ...data_schema.errors import counted
-from ...tasks.context import Context, forget_run
+from ...tasks.context import Context, Part, forget_run
 from ...tasks.totals import Totals, merge
 from ...tasks.worker import blas_threads
 
@@ -37,13 +37,13 @@ class Executor:
         return results[0] if len(results) == 1 else merge(*results)
 
     def share_out(self, items: Sequence[Any]) -> list[list[Any]]:
-        """Largest first, each to the task with the fewest rows so far."""
+        """The most costly first, each to the task with the least so far."""
         groups: list[list[Any]] = [[] for _ in range(min(self.n_tasks, len(items)))]
-        loads = [(0, index) for index in range(len(groups))]
-        for item in sorted(items, key=lambda item: -getattr(item, "rows", 1)):
+        loads = [(0.0, index) for index in range(len(groups))]
+        for item in sorted(items, key=lambda item: -_cost(item)):
             load, index = heapq.heappop(loads)
             groups[index].append(item)
-            heapq.heappush(loads, (load + getattr(item, "rows", 1), index))
+            heapq.heappush(loads, (load + _cost(item), index))
         return groups
 
     def _run(self, task: Task, groups: list[list[Any]], request: Any) -> list[Any]:
@@ -55,6 +55,12 @@ class Executor:
 
     def close(self) -> None:
         raise NotImplementedError
+
+
+def _cost(item: Any) -> float:
+    """Of a part, or of an item that holds one. Other items count by their rows, or alike."""
+    part = getattr(item, "part", item)
+    return float(part.cost if isinstance(part, Part) else getattr(item, "rows", 1))
 
 
 class InProcess(Executor):
