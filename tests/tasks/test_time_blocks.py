@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 from support import assert_same_fit, cut_small, fit, simulated
 
+from tvcox.pipeline.execution.executor import InProcess
 from tvcox.pipeline.passes import Passes
 from tvcox.tasks import cutting, risk_sets
 
@@ -100,6 +101,15 @@ def test_no_block_holds_much_more_than_its_share_of_rows(monkeypatch, entry):
     monkeypatch.setattr(risk_sets.RiskSets, "__init__", measure)
     fit(awkward(), entry=entry, covariates=["x1"], basis=1)
     assert max(sizes) <= 2 * 800
+
+
+def test_each_task_gets_early_and_late_blocks(monkeypatch, parts_seen):
+    cut_small(monkeypatch)
+    fit(simulated(16_000, 1))
+    blocks, executor = parts_seen[-1], InProcess(2, 0)
+    places = [np.mean([blocks.index(part) for part in own]) for own in executor.share_out(blocks)]
+    executor.close()
+    assert len(blocks) > 8 and abs(places[0] - places[1]) < 1
 
 
 def test_a_column_that_is_constant_in_a_cut_center_is_refused(monkeypatch):
