@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .context import Context, TimeBlock, working_on
-from .grams import product
 from .grid import Scaled
 from .kernels.layout import PANEL
 from .panels import Bounds
@@ -44,8 +43,7 @@ def passing_bounds(visits: Sequence[Visit], context: Context, needs: Needs) -> T
                 runs["interval"], runs["end_row"] = np.arange(len(runs)), len(sets.last)
                 bounds = Bounds(basis, len(basis.breaks) - 1)
                 for lo, hi in sets.tiles:
-                    Z = product(sets.padded_covariates(lo, hi), model.padded_theta)
-                    bounds.include(Z, lo, runs)
+                    bounds.include(model.predictors(sets.padded_covariates(lo, hi)), lo, runs)
                 totals.by_center[part.name] = {"bounds": bounds.values}
     return totals
 
@@ -61,7 +59,7 @@ def passing_sums(visits: Sequence[Visit], context: Context, needs: Needs) -> Tot
             assert outside
             with working_on(part):
                 passing = Passing(prepare(part, context, needs.model.selection), outside.grid)
-                sums = passing.risk_sums(needs.model.padded_theta, needs.means)
+                sums = passing.risk_sums(needs.model.predictors, needs.means)
                 if part.path not in centers:
                     shape = (len(outside.grid.cells.span), *sums.values.shape[1:])
                     centers[part.path] = Scaled.zeros(*shape)
