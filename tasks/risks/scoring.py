@@ -59,10 +59,6 @@ class HeldOut:
     """By the place of each center, like `ScoreRequest.hazards`."""
 
     @property
-    def rows(self) -> int:
-        return self.part.rows
-
-    @property
     def label(self) -> str:
         return self.part.label
 
