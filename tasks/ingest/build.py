@@ -20,7 +20,7 @@ _BLOCK_CELLS = 2**22
 """It bears on the order of tied rows in a large center, and so on folds. It must not change."""
 LOAD_BYTES = 96 * 2**20
 """Of stored rows that a task holds at a time."""
-Split = Callable[[StoredRows, np.ndarray, np.ndarray], list[StoredRows]]
+TakeByFile = Callable[[StoredRows, np.ndarray, np.ndarray], list[StoredRows]]
 """Given some rows and the places of their centers, it takes them for each file."""
 
 
@@ -118,7 +118,7 @@ def _blocks(
     first_center: int,
     request: BuildRequest,
     everything: StoredRows | None,
-    split: Split,
+    take_by_file: TakeByFile,
 ) -> Iterator[list[StoredRows]]:
     """The rows with these numbers, in their final order, a block for each file at a time."""
     storage, step = request.storage, request.storage.block_rows
@@ -128,7 +128,7 @@ def _blocks(
         for start in range(0, len(numbers), step):
             block = slice(start, start + step)
             center = found.center.take(numbers[block]) - first_center
-            yield split(stored, order_ties(stored, places[block], center), center)
+            yield take_by_file(stored, order_ties(stored, places[block], center), center)
 
     def loads(most_bytes: int) -> list[np.ndarray]:
         size = step * max(1, most_bytes // (step * storage.row_bytes))
@@ -155,7 +155,7 @@ def _load(
 def _write(
     centers: list[str],
     starts: np.ndarray,
-    blocks: Callable[[Split], Iterator[list[StoredRows]]],
+    blocks: Callable[[TakeByFile], Iterator[list[StoredRows]]],
     request: BuildRequest,
 ) -> list[str]:
     storage = request.storage
