@@ -16,6 +16,7 @@ from support import FLAGS, assert_same_fit, fit, simulated, start, wait_for
 
 from tvcox import load
 from tvcox.pipeline.execution.batch_systems import Slurm
+from tvcox.pipeline.objective import Objective
 
 pytestmark = pytest.mark.slurm
 FIT = ["fit", "data.csv", *FLAGS, "--basis", 5]
@@ -119,13 +120,20 @@ def test_submit_runs_the_driver_and_its_workers(cli, data):
     assert_same_fit(load("here"), load("there"), 1e-9)
 
 
-def test_expired_workers_are_replaced(cli, data):
+def test_expired_workers_are_replaced(cli, data, monkeypatch):
     Path("cluster.yaml").write_text(CLUSTER.format(extra=["--lifetime", "8s"], jobs=1))
-    cli(*SLOW, "--out", "here", "--workers", 0)
-    cli(*SLOW, "--out", "there", "--cluster", "cluster.yaml")
+    cli(*FIT, "--out", "here", "--workers", 0)
+    log, one_pass = Path("there/logs/run-0001.log"), Objective.__call__
+
+    def outlast_a_worker(*arguments, **options):
+        """However fast the machine, the fit is under way when its first worker expires."""
+        wait_for(lambda: one_pass(*arguments, **options) and " left." in log.read_text())
+        return one_pass(*arguments, **options)
+
+    monkeypatch.setattr(Objective, "__call__", outlast_a_worker)
+    cli(*FIT, "--out", "there", "--cluster", "cluster.yaml")
     assert len(list(Path("there/logs").glob("*.err"))) > 1
-    log = Path("there/logs/run-0001.log").read_text()
-    assert "(job1) was submitted as a replacement" in log.split(" left.")[0]
+    assert "(job1) was submitted as a replacement" in log.read_text().split(" left.")[0]
     assert_same_fit(load("here"), load("there"), 1e-9)
 
 
