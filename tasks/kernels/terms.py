@@ -6,6 +6,7 @@ from ..compiled import typed_kernel
 from .lanes import LANES, as_written, load, same, store
 from .layout import Bytes, Codes, Indices, Matrix, OutMatrix, Table
 
+_index = np.uint32  # numba tests every signed index for a negative value.
 _ROWS = 32  # So many are filled in a column at a time.
 _NIBBLES = 1.0 * (np.arange(16)[:, None] >> np.arange(LANES) & 1)
 
@@ -32,6 +33,7 @@ def expand_rows(
     as_written()
     for begin in range(0, len(rows), _ROWS):
         end = begin + _ROWS if begin + _ROWS < len(rows) else len(rows)
+        first, stop = _index(begin), _index(end)
         for i in range(begin, end if out.shape[1] > origins.shape[1] else begin):
             store(out, i, out.shape[1] - LANES, same(0.0))  # The padding, and a few terms to come.
         for run in range(len(from_reals)):
@@ -43,17 +45,20 @@ def expand_rows(
                     value = load(reals, row, place + step) - load(origins, home, p + step)
                     store(out, i, p + step, value)
             for step in range(whole, count):
-                for i in range(begin, end):
-                    out[i, p + step] = reals[rows[i], place + step] - origins[center[i], p + step]
+                to, source = _index(p + step), _index(place + step)
+                for at in range(first, stop):
+                    out[at, to] = reals[_index(rows[at]), source] - origins[_index(center[at]), to]
         for term in range(len(from_bits)):
-            p, byte, bit = from_bits[term, 0], from_bits[term, 1] >> 3, from_bits[term, 1] & 7
+            to, byte = _index(from_bits[term, 0]), _index(from_bits[term, 1] >> 3)
+            bit = _index(from_bits[term, 1] & 7)
             if from_bits[term, 2] == LANES:
-                for i in range(begin, end):
-                    store(out, i, p, load(_NIBBLES, (bits[rows[i], byte] >> bit) & 15, 0))
+                for at in range(first, stop):
+                    store(out, at, to, load(_NIBBLES, bits[_index(rows[at]), byte] >> bit & 15, 0))
             else:
-                for i in range(begin, end):
-                    out[i, p] = (bits[rows[i], byte] >> bit) & 1
+                for at in range(first, stop):
+                    out[at, to] = _NIBBLES[bits[_index(rows[at]), byte] >> bit & 1, 0]
         for term in range(len(from_codes)):
-            p, place, code = from_codes[term, 0], from_codes[term, 1], from_codes[term, 2]
-            for i in range(begin, end):
-                out[i, p] = codes[rows[i], place] == code
+            to, source = _index(from_codes[term, 0]), _index(from_codes[term, 1])
+            code = from_codes[term, 2]
+            for at in range(first, stop):
+                out[at, to] = codes[_index(rows[at]), source] == code
