@@ -81,6 +81,7 @@ class Worth(IntEnum):
     TILE = 0
     RISK_SETS = 1
     SUBSAMPLE = 2
+    RESULT = 3
 
 
 class _Entry(NamedTuple):
@@ -120,7 +121,7 @@ class _Cache:
         key: Hashable,
         make: Callable[[], Value],
         size: Callable[[Value], int],
-        worth: Worth = Worth.SUBSAMPLE,
+        worth: Worth = Worth.RESULT,
         version: Hashable = None,
     ) -> Value:
         """A key holds one version at a time."""
@@ -137,6 +138,12 @@ class _Cache:
                 self._runs = {context.run: shelves}
             shelves.put(worth, key, entry, context.cache_bytes)
         return value
+
+    def drop(self, context: Context, worth: Worth) -> None:
+        with self._lock:
+            if shelves := self._runs.get(context.run):
+                shelves.used -= sum(entry.size for entry in shelves.entries[worth].values())
+                shelves.entries[worth].clear()
 
     def forget(self, run: str) -> None:
         with self._lock:

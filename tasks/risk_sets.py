@@ -226,4 +226,5 @@ def prepare(part: Part, context: Context, selection: Selection = ALL_ROWS) -> Ri
 
     if selection.fraction < 1:
         return CACHE.get(context, part, make, lambda s: s.nbytes, Worth.SUBSAMPLE, selection)
+    CACHE.drop(context, Worth.SUBSAMPLE)  # No fit comes back to a subsample that it has left.
     return CACHE.get(context, (part, selection), make, lambda s: s.nbytes, Worth.RISK_SETS)
