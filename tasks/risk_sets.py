@@ -52,7 +52,8 @@ class RiskSets:
         stored = self.stored = open_partition(part, context)
         self.n_centers, self.n_terms = len(stored.centers), len(part.design.terms)
         self._taken = selection.choose(stored, own_rows(part, stored))
-        """Stored rows, each once."""
+        """Stored rows, each once, less `_first_taken`."""
+        self._first_taken = 0
         self._order: np.ndarray | None = None
         """Their places, row by row, if ghosts repeat some."""
         self.is_own: np.ndarray | None = None
@@ -77,6 +78,8 @@ class RiskSets:
         self._copied: Covariates | None = None
         if part.block and len(event) and np.ptp(self._taken) > _NEAR * len(part.block.censored):
             self._copied = read_covariates(stored, self._taken)
+        if 0 < len(self._taken) <= _SHARED_ROWS and (np.diff(self._taken) == 1).all():
+            self._first_taken, self._taken = int(self._taken[0]), _counting()[: len(self._taken)]
         self._located: tuple[object, Located] | None = None
 
     def _find_event_times(self) -> np.ndarray:
@@ -120,11 +123,11 @@ class RiskSets:
 
     @property
     def stored_row(self) -> np.ndarray:
-        return self._in_order(self._taken)
+        return self._in_order(self._taken + self._first_taken)
 
     def column(self, name: str) -> np.ndarray:
         """A stored array, row by row."""
-        return self._in_order(read_column(self.stored, name, self._taken))
+        return self._in_order(read_column(self.stored, name, self._taken + self._first_taken))
 
     @cached_property
     def count(self) -> np.ndarray:
@@ -134,9 +137,9 @@ class RiskSets:
     @property
     def nbytes(self) -> int:
         copied = sum(array.nbytes for array in self._copied[1:]) if self._copied else 0
-        arrays = (self.first, self.last, self.log_weight, *self.failing)
+        arrays = (self._taken, self.first, self.last, self.log_weight, *self.failing)
         by_row = sum(array.nbytes for array in arrays if array.flags.writeable)
-        by_row += (4 if self._order is None else 9) * len(self.last)
+        by_row += (0 if self._order is None else 5) * len(self.last)
         return by_row + 36 * len(self.times) + self.origins.nbytes + copied
 
     def first_rows(self, times: np.ndarray) -> np.ndarray:
@@ -199,7 +202,7 @@ class RiskSets:
             places = self._order[lo:hi]
         if self._copied:
             return self._copied, places
-        return self.stored.covariates(self._taken.take(places))
+        return self.stored.covariates(self._taken.take(places) + self._first_taken)
 
 
 def _repeated(value: float, count: int, dtype: type = float) -> np.ndarray:
@@ -214,6 +217,14 @@ def _shared(value: float, dtype: type) -> np.ndarray:
     values: np.ndarray = np.full(_SHARED_ROWS, value, dtype)
     values.flags.writeable = False
     return values
+
+
+@cache
+def _counting() -> np.ndarray:
+    """Shared likewise, by the parts that take a run of stored rows."""
+    numbers = np.arange(_SHARED_ROWS, dtype=np.int32)
+    numbers.flags.writeable = False
+    return numbers
 
 
 def tiles(n_rows: int, n_terms: int) -> list[tuple[int, int]]:
