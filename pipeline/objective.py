@@ -13,9 +13,9 @@ from scipy import sparse
 from ..tasks.basis import Basis
 from ..tasks.grams import symmetric
 from ..tasks.likelihood import Extras, Request, evaluate
+from ..tasks.model import Model
 from ..tasks.panels import INTERPOLATION_ERROR
 from ..tasks.subsets import ALL_ROWS, Selection
-from ..tasks.sweep import Model
 from ..tasks.totals import Totals
 from .blocks import Blocks
 from .contrasts import Contrasts

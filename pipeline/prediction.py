@@ -14,8 +14,8 @@ from ..data_schema.spec import Spec
 from ..data_schema.tables import PREDICTIONS
 from ..tasks.design_matrix import design_matrix
 from ..tasks.likelihood import Request, evaluate
+from ..tasks.model import Model
 from ..tasks.survival import Patients, SurvivalRequest
-from ..tasks.sweep import Model
 from .demand import question_demand
 from .execution.placement import Placement
 from .execution.temporary_folders import shared_folder

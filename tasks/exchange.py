@@ -12,10 +12,11 @@ import numpy as np
 from .context import Context, TimeBlock, working_on
 from .grid import Scaled
 from .kernels.layout import PANEL
+from .model import Model, Rows
 from .panels import Bounds
 from .passing import Passing
 from .risk_sets import prepare
-from .sweep import Model, Summand, Sweep, Visit
+from .sweep import Summand, Sweep, Visit
 from .totals import Totals, timed_totals
 
 
@@ -75,7 +76,7 @@ def span_hazards(visits: Sequence[Visit], context: Context, needs: Needs) -> Tot
             if outside and len(outside.later.log_scale):
                 with working_on(part):
                     sets = prepare(part, context, needs.model.selection)
-                    sweep = Sweep(sets, needs.model, outside, Summand.MEANS in needs.summands)
+                    sweep = Sweep(Rows(sets, needs.model), outside, Summand.MEANS in needs.summands)
                     for summand in needs.summands:
                         hazard = sweep.hazard_on_grid(summand)
                         totals.by_center[f"{part.name} {summand.name}"] = hazard._asdict()

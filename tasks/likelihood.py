@@ -17,9 +17,10 @@ from .kernels.event_times import SLACK
 from .kernels.lanes import padded, room
 from .kernels.panels import local_products
 from .kernels.products import PAIR_ROWS, add_outer_by_group, add_product, add_squares
+from .model import Model, Rows
 from .pieces import even_pieces
 from .risk_sets import Failing, prepare, tiles
-from .sweep import Forward, Model, Summand, Sweep, Visit
+from .sweep import Forward, Summand, Sweep, Visit
 from .totals import Totals, timed_totals
 
 _STRETCH_ROWS = 4096  # Their moments stay in the second-level cache.
@@ -71,7 +72,7 @@ def evaluate(visits: Sequence[Visit], context: Context, request: Request) -> Tot
                 sets = prepare(part, context, model.selection)
                 if not sets.tiles:
                     continue
-                sweep = Sweep(sets, model, outside, needs.means)
+                sweep = Sweep(Rows(sets, model), outside, needs.means)
                 found = {"loglik": sweep.loglik()}
                 sums["loglik"] += found["loglik"].sum()
                 sums["event_weight"] += sets.weight.sum()
@@ -115,7 +116,7 @@ def _stretches(sweep: Sweep) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]
     """The range, X and Z of a few rows at a time."""
     is_wide = sweep.sets.n_terms >= _WIDE_TERMS
     for lo, hi in sweep.sets.tiles:
-        X, Z = sweep.covariates(lo, hi), sweep.predictors(lo, hi)
+        X, Z = sweep.rows.covariates(lo, hi), sweep.rows.predictors(lo, hi)
         for start, end in even_pieces(hi - lo, hi - lo if is_wide else _STRETCH_ROWS):
             yield lo + start, lo + end, X[start:end], Z[start:end]
 
@@ -187,7 +188,7 @@ def _add_schoenfeld_sums(
         rows, times, weights = sets.failing_in(lo, hi)[1]
         if not len(rows):
             continue
-        residuals = sweep.covariates(lo, hi).take(rows, axis=0)
+        residuals = sweep.rows.covariates(lo, hi).take(rows, axis=0)
         residuals -= sweep.schoenfeld_means(times)
         if "V" in sums:
             products = sweep.splines(times, weights, products=True)

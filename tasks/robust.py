@@ -14,10 +14,11 @@ from .context import Context, working_on
 from .exchange import Needs
 from .kernels.lanes import padded, room
 from .kernels.products import add_outer_by_group
+from .model import Model, Rows
 from .risk_sets import prepare
 from .shared_subjects import SharedSubjects, in_range, is_among, subject_keys, write_arrays
 from .squares import MeatLayout, Squares
-from .sweep import Forward, Model, Summand, Sweep, Visit
+from .sweep import Forward, Summand, Sweep, Visit
 from .totals import Totals, timed_totals
 
 _CELLS = 2**17  # So many entries of residuals are made at a time, and stay in the cache.
@@ -82,7 +83,7 @@ def local_meat(visits: Sequence[Visit], context: Context, request: RobustRequest
         squares = Squares(request.layout)
         for part, outside in visits:
             with working_on(part):
-                sweep = Sweep(prepare(part, context), request.model, outside, means=True)
+                sweep = Sweep(Rows(prepare(part, context), request.model), outside, means=True)
                 written = _add_subjects(sweep, request.shared, squares)
                 totals.by_center[part.name] = {"files": np.array(written, str)}
         totals.sums["meat"] = squares.total()
@@ -99,7 +100,7 @@ def _add_subjects(sweep: Sweep, shared: SharedSubjects, squares: Squares) -> lis
         is_summed = is_shared | (counts > 1)  # Any other subject's row is squared as it is.
         place, alone = (np.cumsum(is_summed) - 1).astype(np.int32)[subject], ~is_summed[subject]
         sums = np.zeros((np.count_nonzero(is_summed), residuals.width))
-        X, Z = sweep.covariates(lo, hi), sweep.predictors(lo, hi)
+        X, Z = sweep.rows.covariates(lo, hi), sweep.rows.predictors(lo, hi)
         martingale, extents = residuals.martingale(Z, lo), residuals.extents(lo, hi)
         for start in range(0, hi - lo, step):
             some = slice(start, start + step)

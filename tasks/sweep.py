@@ -1,13 +1,11 @@
 """One part at one set of coefficients: runs the kernels over its tiles, with error control."""
 
-from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .basis import Basis
 from .context import Part
 from .grams import product
 from .grid import Grid, Scaled
@@ -16,40 +14,13 @@ from .kernels.layout import PANEL
 from .kernels.panels import add_local_values, local_products
 from .kernels.products import add_outer_by_group, add_product
 from .kernels.risk_sums import efron_steps, sweep_backward, sweep_forward
-from .panels import INTERPOLATION_ERROR, Bounds, Layout, plan_panels
+from .model import Rows
+from .panels import Bounds, Layout, plan_panels
 from .passing import Passing
-from .risk_sets import Failing, RiskSets
-from .subsets import ALL_ROWS, Selection
+from .risk_sets import Failing
 
 _LOWEST_LOG_SHARE = -300.0  # Of a risk set, against its panel's shift: far from underflow.
-_KEPT_BYTES = 32 * 2**20
-_READ_BYTES = 16 * 2**20  # Of tiles, which a sweep needs up to four times and the cache may lack.
 _SUMMAND_CELLS = 2**19
-
-
-@dataclass(frozen=True)
-class Model:
-    """Where a sweep is taken."""
-
-    theta: np.ndarray
-    """(P, K); a constant term repeats its coefficient."""
-    basis: Basis
-    efron: bool
-    selection: Selection = ALL_ROWS
-    error: float = INTERPOLATION_ERROR
-
-    @cached_property
-    def padded_theta(self) -> np.ndarray:
-        (P, K), width = self.theta.shape, self.basis.functions.padded_size
-        out = room(padded(P), width)
-        out[:P, :K] = self.theta
-        return out
-
-    def predictors(self, X: np.ndarray) -> np.ndarray:
-        """Z = X theta, (n, K+)."""
-        if self.theta.any():
-            return product(X, self.padded_theta)
-        return room(len(X), self.padded_theta.shape[1])
 
 
 class Summand(Enum):
@@ -98,14 +69,11 @@ class Steps(NamedTuple):
 class Sweep:
     """Construction runs the backward sweep, and `Forward` runs the other."""
 
-    def __init__(
-        self, sets: RiskSets, model: Model, outside: Outside | None = None, means: bool = False
-    ) -> None:
+    def __init__(self, rows: Rows, outside: Outside | None = None, means: bool = False) -> None:
+        self.rows, sets, model = rows, rows.sets, rows.model
         self.sets, self.model, self.basis, self.outside = sets, model, model.basis, outside
         self.efron = model.efron and len(sets.failing.rows) > len(sets.times)
         self.interval, self.position, self._runs = sets.locate(model.basis)
-        self._kept: dict[int, np.ndarray] = {}
-        self._read: dict[int, np.ndarray] = {}
         self.log_risk = np.empty(len(sets.times))
         """log S0 of each event time."""
         self.means = room(len(sets.times), padded(sets.n_terms) if means else 0)
@@ -114,22 +82,6 @@ class Sweep:
             self._sum_risk_sets()
             if outside and len(outside.later.log_scale):
                 self._add_later_rows(outside.later)
-
-    def covariates(self, lo: int, hi: int) -> np.ndarray:
-        """(n, P+)."""
-        if (X := self._read.get(lo)) is None:
-            X = self.sets.padded_covariates(lo, hi)
-            if self._read and (len(self._read) + 1) * X.nbytes > _READ_BYTES:
-                self._read.popitem()
-            self._read[lo] = X
-        return X
-
-    def predictors(self, lo: int, hi: int) -> np.ndarray:
-        if (Z := self._kept.get(lo)) is None:
-            Z = self.model.predictors(self.covariates(lo, hi))
-            if len(self._kept) * Z.nbytes < _KEPT_BYTES:
-                self._kept[lo] = Z
-        return Z
 
     def _with_rows(self, table: np.ndarray) -> np.ndarray:
         sets, start = self.sets, table["first_event"]
@@ -145,7 +97,7 @@ class Sweep:
             runs["first_event"], runs["interval"] = self._runs[:-1], self.interval[self._runs[:-1]]
             self._with_rows(runs)
             for lo, hi in self.sets.tiles:
-                bounds.include(self.predictors(lo, hi), lo, runs)
+                bounds.include(self.rows.predictors(lo, hi), lo, runs)
         return bounds.values
 
     def _sum_risk_sets(self) -> None:
@@ -167,8 +119,8 @@ class Sweep:
             )
             totals, sums = room(2, n_nodes), room(n_nodes, self.means.shape[1])
             for lo, hi in reversed(sets.tiles):
-                X = self.covariates(lo, hi) if self.means.size else np.zeros((hi - lo, 0))
-                Z, out = self.predictors(lo, hi), (self.log_risk, self.means)
+                X = self.rows.covariates(lo, hi) if self.means.size else np.zeros((hi - lo, 0))
+                Z, out = self.rows.predictors(lo, hi), (self.log_risk, self.means)
                 sweep_backward(Z, X, lo, *self.layout, totals, sums, *out)
             start, length = table["first_event"], table["end_event"] - table["first_event"]
             lowest = np.minimum.reduceat(self.log_risk, start) - table["shift"]
@@ -234,7 +186,7 @@ class Sweep:
         for lo, hi in sets.tiles:
             some, (rows, times, _) = sets.failing_in(lo, hi)
             if len(rows):
-                Z = self.predictors(lo, hi)
+                Z = self.rows.predictors(lo, hi)
                 local_products(Z, rows, times, self.interval, self.event_basis, out[some])
         return out
 
@@ -273,7 +225,7 @@ class Sweep:
         for lo, hi in self.sets.tiles:
             some, (rows, times, _) = self.sets.failing_in(lo, hi)
             shares = np.exp(self.log_shares[some])[:, None]
-            add_outer_by_group(shares, self.covariates(lo, hi)[rows], times, out)
+            add_outer_by_group(shares, self.rows.covariates(lo, hi)[rows], times, out)
         return out
 
     def mixed_means(

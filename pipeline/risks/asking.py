@@ -15,8 +15,8 @@ from ...tasks.basis import CONSTANT
 from ...tasks.context import Part
 from ...tasks.cutting import is_large
 from ...tasks.exchange import Needs
+from ...tasks.model import Model
 from ...tasks.risks.baselines import Block, Hazards, Site, block_stretches, joined
-from ...tasks.sweep import Model
 from ..cohort import Cohort
 from ..execution.executor import Executor
 from ..passes import Passes

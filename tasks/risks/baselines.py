@@ -17,9 +17,10 @@ from scipy import sparse
 
 from ..context import CACHE, Context, Part, Worth, working_on
 from ..kernels.event_times import SLACK
+from ..model import Model, Rows
 from ..risk_sets import prepare
 from ..survival import step_variances
-from ..sweep import Model, Sweep, Visit
+from ..sweep import Sweep, Visit
 
 NODES = 6
 _POSITIONS = leggauss(NODES)[0]
@@ -162,7 +163,7 @@ def distinct_times(times: np.ndarray) -> np.ndarray:
 
 def _baselines(visits: Sequence[Visit], context: Context, hazards: Hazards) -> dict[int, Baseline]:
     sweeps = [
-        Sweep(prepare(part, context), model, outside, means=hazards.variances)
+        Sweep(Rows(prepare(part, context), model), outside, means=hazards.variances)
         for (part, outside), model in zip(visits, hazards.models, strict=True)
     ]
     variances = [step_variances(sweep, hazards.sampling_weights) for sweep in sweeps]

@@ -23,7 +23,7 @@ from tvcox.pipeline.solvers.problem import Want
 from tvcox.pipeline.study.planning import Planner
 from tvcox.pipeline.study.request import RunRequest
 from tvcox.pipeline.study.store import TemporaryStudy
-from tvcox.tasks import cutting, risk_sets, stored_rows, sweep
+from tvcox.tasks import cutting, risk_sets, stored_rows
 from tvcox.tasks.basis import CONSTANT, Basis
 from tvcox.tasks.compiled import typed_kernel
 from tvcox.tasks.context import Context
@@ -101,7 +101,7 @@ def check(frame, theta, degree=3, efron=False, blocks=1):
 @pytest.mark.parametrize(("kept_bytes", "is_read_once"), [(2**24, True), (0, False)])
 def test_a_pass_needs_no_cache(monkeypatch, kept_bytes, is_read_once):
     monkeypatch.setattr(risk_sets, "tile_rows", lambda n_terms: 50)
-    monkeypatch.setattr(sweep, "_READ_BYTES", kept_bytes)
+    monkeypatch.setattr("tvcox.tasks.model._READ_BYTES", kept_bytes)
     frame, names = awkward_rows(0, 400).drop(columns=["w", "o"]), ["x", "flag", "skewed"]
     theta, reads = np.random.default_rng(0).normal(0, 0.3, (3, 6)), []
     read = risk_sets.RiskSets.stored_covariates
