@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .context import Context, TimeBlock, working_on
+from .context import CACHE, Context, TimeBlock, working_on
 from .grid import Scaled
 from .kernels.layout import PANEL
 from .model import Model, Rows
@@ -52,21 +52,36 @@ def passing_bounds(visits: Sequence[Visit], context: Context, needs: Needs) -> T
 def passing_sums(visits: Sequence[Visit], context: Context, needs: Needs) -> Totals:
     """For each center, what these blocks add to the risk sets of earlier spans.
 
-    It is filed under the first of them.
+    It is filed under the first of them. While a span's rows are at hand, its own risk sets are
+    summed too, so that the next round need not read them again.
     """
     centers: dict[str, Scaled] = {}
     with timed_totals() as totals:
-        for (part, outside), _ in _later_blocks(visits):
+        for (part, outside), block in _later_blocks(visits):
             assert outside
             with working_on(part):
-                passing = Passing(prepare(part, context, needs.model.selection), outside.grid)
-                sums = passing.risk_sums(needs.model.predictors, needs.means)
+                rows = Rows(prepare(part, context, needs.model.selection), needs.model)
+                sums = Passing(rows.sets, outside.grid).risk_sums(rows, needs.means)
                 if part.path not in centers:
                     shape = (len(outside.grid.cells.span), *sums.values.shape[1:])
                     centers[part.path] = Scaled.zeros(*shape)
                     totals.by_center[part.name] = centers[part.path]._asdict()
                 centers[part.path].add(sums)
+                is_passed = block.event_times and block.spans_before < len(outside.grid.span_starts)
+                if is_passed and needs.summands and Summand.MEANS not in needs.summands:
+                    _own_log_risk(rows, context)
     return totals
+
+
+def _own_log_risk(rows: Rows, context: Context) -> np.ndarray:
+    """log S0 of a span without the later rows. The cache carries it from one round to the next."""
+    return CACHE.get(
+        context,
+        ("log risk", rows.sets.part),
+        make=lambda: Sweep(rows).log_risk,
+        size=lambda log_risk: log_risk.nbytes,
+        version=rows.model.key,
+    )
 
 
 def span_hazards(visits: Sequence[Visit], context: Context, needs: Needs) -> Totals:
@@ -75,8 +90,11 @@ def span_hazards(visits: Sequence[Visit], context: Context, needs: Needs) -> Tot
         for part, outside in visits:
             if outside and len(outside.later.log_scale):
                 with working_on(part):
-                    sets = prepare(part, context, needs.model.selection)
-                    sweep = Sweep(Rows(sets, needs.model), outside, Summand.MEANS in needs.summands)
+                    rows = Rows(prepare(part, context, needs.model.selection), needs.model)
+                    if Summand.MEANS in needs.summands:
+                        sweep = Sweep(rows, outside, means=True)
+                    else:
+                        sweep = Sweep(rows, outside, own_log_risk=_own_log_risk(rows, context))
                     for summand in needs.summands:
                         hazard = sweep.hazard_on_grid(summand)
                         totals.by_center[f"{part.name} {summand.name}"] = hazard._asdict()

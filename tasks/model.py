@@ -1,5 +1,6 @@
 """A set of coefficients, and the linear predictors that it gives the rows of a part."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,6 +27,11 @@ class Model:
     efron: bool
     selection: Selection = ALL_ROWS
     error: float = INTERPOLATION_ERROR
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for models that give equal risk sums."""
+        return self.theta.tobytes(), self.basis.key, self.selection, self.error
 
     @cached_property
     def padded_theta(self) -> np.ndarray:

@@ -1,13 +1,12 @@
 """A block's rows as they pass through the earlier spans, where none of them leaves."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .cutting import first_whole_span
 from .grid import Cells, Grid, Scaled, accumulate
 from .kernels.lanes import padded, room
 from .kernels.risk_sums import sweep_backward, sweep_forward
+from .model import Rows
 from .panels import Layout, Panels
 from .risk_sets import RiskSets
 
@@ -57,16 +56,15 @@ class Passing:
         table, _, basis = self._panels
         return Layout(first, _NO_INDICES, log_weight, table, basis, _NO_MATRIX, self._room)
 
-    def risk_sums(self, predictors: Callable[[np.ndarray], np.ndarray], means: bool) -> Scaled:
+    def risk_sums(self, rows: Rows, means: bool) -> Scaled:
         """For the cells of the earlier spans: S0 at the nodes, then S1 if `means`."""
         table, n_nodes = self._panels.table, self._panels.node_basis.shape[1]
         totals, sums = room(2, n_nodes), room(n_nodes, padded(self._sets.n_terms) if means else 0)
         for lo, hi in self._sets.tiles:
             order = self._arrange(lo, hi)
-            X = self._sets.padded_covariates(lo, hi)[order]
-            Z, wanted = predictors(X), X if means else np.zeros((len(X), 0))
-            layout = self._layout(lo, hi, order)
-            sweep_backward(Z, wanted, 0, *layout, totals, sums, _NO_VECTOR, _NO_MATRIX)
+            X = rows.covariates(lo, hi)[order] if means else np.zeros((hi - lo, 0))
+            Z, layout = rows.predictors(lo, hi)[order], self._layout(lo, hi, order)
+            sweep_backward(Z, X, 0, *layout, totals, sums, _NO_VECTOR, _NO_MATRIX)
         values = np.column_stack([totals[0], sums]).reshape(len(table), self._width, -1)
         return accumulate(Scaled(table["shift"], values), self._groups, self._cells, onward=True)
 

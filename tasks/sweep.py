@@ -69,7 +69,14 @@ class Steps(NamedTuple):
 class Sweep:
     """Construction runs the backward sweep, and `Forward` runs the other."""
 
-    def __init__(self, rows: Rows, outside: Outside | None = None, means: bool = False) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        outside: Outside | None = None,
+        means: bool = False,
+        own_log_risk: np.ndarray | None = None,
+    ) -> None:
+        """Given the `log_risk` of the part alone, it runs no sweep, and serves for hazards only."""
         self.rows, sets, model = rows, rows.sets, rows.model
         self.sets, self.model, self.basis, self.outside = sets, model, model.basis, outside
         self.efron = model.efron and len(sets.failing.rows) > len(sets.times)
@@ -78,10 +85,12 @@ class Sweep:
         """log S0 of each event time."""
         self.means = room(len(sets.times), padded(sets.n_terms) if means else 0)
         """(E, P+): S1 / S0, if that was asked for."""
-        if len(sets.times):
+        if own_log_risk is not None:
+            self.log_risk[:] = own_log_risk
+        elif len(sets.times):
             self._sum_risk_sets()
-            if outside and len(outside.later.log_scale):
-                self._add_later_rows(outside.later)
+        if len(sets.times) and outside and len(outside.later.log_scale):
+            self._add_later_rows(outside.later)
 
     def _with_rows(self, table: np.ndarray) -> np.ndarray:
         sets, start = self.sets, table["first_event"]

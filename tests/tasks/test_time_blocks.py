@@ -11,7 +11,7 @@ from support import assert_same_fit, cut_small, fit, simulated
 
 from tvcox.pipeline.execution.executor import InProcess
 from tvcox.pipeline.passes import Passes
-from tvcox.tasks import cutting, risk_sets
+from tvcox.tasks import cutting, exchange, risk_sets
 
 TABLES = ("coefficients", "tests", "baseline", "centers", "at_risk", "effects")
 
@@ -101,6 +101,15 @@ def test_no_block_holds_much_more_than_its_share_of_rows(monkeypatch, entry):
     monkeypatch.setattr(risk_sets.RiskSets, "__init__", measure)
     fit(awkward(), entry=entry, covariates=["x1"], basis=1)
     assert max(sizes) <= 2 * 800
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_what_one_round_leaves_for_the_next_need_not_be_kept(monkeypatch, ties):
+    cut_small(monkeypatch)
+    options = {"entry": "start", "covariates": ["x1", "x2"], "ties": ties}
+    kept = fit(awkward(), **options)
+    monkeypatch.setattr(exchange.CACHE, "get", lambda _context, _key, make, *_, **__: make())
+    assert_same_fit(fit(awkward(), **options), kept, 0)
 
 
 def test_each_task_gets_early_and_late_blocks(monkeypatch, parts_seen):
