@@ -11,6 +11,7 @@ from ...data_schema.spec import Spec
 from .encode import Encoded, keys_of
 from .hashing import RowHashes
 from .layout import Layout
+from .sorting import rising_order
 
 OPTIONAL_FIELDS = {
     "entry": fields.ENTRY,
@@ -72,7 +73,7 @@ def narrow(encoded: Encoded, layout: Layout) -> NarrowRows | None:
     if not len(kept):
         return None
     # In order of time, a large center is later gathered from a few runs of rows, not at random.
-    kept = kept.take(np.argsort(encoded.fields[fields.TIME].take(kept)))
+    kept = kept.take(rising_order(encoded.fields[fields.TIME].take(kept)))
     center_codes, center_names = encoded.centers
     keys, ranks = np.unique(keys_of(center_names), return_inverse=True)
     # NumPy sorts integers of up to 16 bits in linear time.

@@ -12,18 +12,18 @@ import numpy as np
 
 from ...data_schema.coding import text_key
 from .gathering import SpilledCenters, StoredRows
+from .sorting import order_of_ranks, ranks, rising_order
 
 Column = Callable[[np.ndarray], np.ndarray]
 """Gives the values of one field for some rows."""
 
 _KEYS_PER_TIED_ROW = 16
 """With so many possible keys for each row of the longest tie, a sort leaves few rows tied."""
-_MOST_WHOLE_RANKS = 2**16
 
 
 def by_time(found: SpilledCenters, rows: np.ndarray, block_rows: int) -> np.ndarray:
     """These row numbers, by center and time, and each in its block."""
-    rows = rows.take(np.argsort(found.time.take(rows)))
+    rows = rows.take(rising_order(found.time.take(rows), in_runs=True))
     center = found.center.take(rows)
     if center.min() < center.max():
         rows = rows.take(np.argsort(center, kind="stable"))
@@ -67,7 +67,7 @@ def order_ties(stored: StoredRows, rows: np.ndarray, center: np.ndarray) -> np.n
         tied = rows.take(places)
         if (keys := _refined(np.cumsum(is_first), tied, columns)) is None:
             return rows
-        order = np.argsort(keys)
+        order = order_of_ranks(keys, int(keys.max()) + 1)
         rows[places], is_first = tied.take(order), _starts_a_tie(keys.take(order))
 
 
@@ -75,23 +75,12 @@ def _refined(tie: np.ndarray, rows: np.ndarray, columns: Iterable[Column]) -> np
     """Each row's tie and its ranks in the next few columns, as one number. None if none differs."""
     keys, n_keys, enough = tie, 1, _KEYS_PER_TIED_ROW * int(np.bincount(tie).max())
     for column in columns:
-        ranks, n_ranks = _ranks(column(rows))
+        own, n_ranks = ranks(column(rows))
         keys *= n_ranks
-        keys += ranks
+        keys += own
         if (n_keys := n_keys * n_ranks) >= enough:
             break
     return keys if n_keys > 1 else None
-
-
-def _ranks(values: np.ndarray) -> tuple[np.ndarray, int]:
-    """(integers from 0 in the order of the values, a bound on them). NaN comes last."""
-    low, high = values.min(), values.max()
-    if high - low < _MOST_WHOLE_RANKS:
-        ranks = (values - low).astype(np.uint16)
-        if values.dtype.kind == "u" or (ranks + low == values).all():
-            return ranks, int(high - low) + 1
-    distinct, ranks = np.unique(values, return_inverse=True)
-    return ranks, len(distinct)
 
 
 def _columns(stored: StoredRows) -> Iterator[Column]:
