@@ -17,7 +17,7 @@ from ...data_schema.partition import Legend
 from ...data_schema.spec import Spec
 from ...tasks.ingest import verdicts
 from ...tasks.ingest.build import LOAD_BYTES, BuildRequest, Storage, pack
-from ...tasks.ingest.encode import Scope
+from ...tasks.ingest.encode import Scope, keys_of
 from ...tasks.ingest.gathering import SpilledCenters
 from ...tasks.ingest.jobs import BuildJob
 from ...tasks.ingest.layout import Layout, match_columns, read_options
@@ -47,10 +47,14 @@ class Release:
     """Its centers have no partition until `write` gives them one."""
     _crew: Crew
     _progress: Progress
+    _is_written: bool = False
 
     def write(
         self, names: Collection[str], folder: Path, study_rows: int, least_rows: int = 1
     ) -> None:
+        """It can be called only once, because it frees the rows as it stores them."""
+        assert not self._is_written
+        self._is_written = True
         coding, spec, centers = self.manifest.coding, self.layout.spec, self.manifest.centers
         columns = self.tally.columns
         imputation = spec.imputation if spec.imputation in coding.by_name else None
@@ -71,11 +75,15 @@ class Release:
         request = BuildRequest(crew.index.segments, storage, crew.folder, folder, has_spare_core)
         self._progress.update("Partitioning", "", 0.0)
         built = crew.build(batches, request)
+        waiting = keys_of([name for group in groups for name in group])
         for done, (batch, files) in enumerate(zip(batches, built, strict=True), 1):
             for group, (file, *further) in zip(batch.groups, files, strict=True):
                 for place, name in enumerate(group):
                     centers[name].partition, centers[name].place = file, place
                     centers[name].further_sets = further
+            waiting = waiting[sum(map(len, batch.groups)) :]
+            for segment in request.segments:
+                segment.keep_only(waiting)
             self._progress.update("Partitioning", "", done / len(batches))
 
     def _batches(self, groups: list[list[str]], row_bytes: int) -> list[BuildJob]:

@@ -1,7 +1,7 @@
 """Applies a study's rules to one chunk: the cohort, follow-up, categories and missing values."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 
@@ -130,7 +130,7 @@ def _is_within_bounds(cells: Cells, rule: RowFilter) -> np.ndarray:
     return passes
 
 
-def keys_of(texts: list[str | None]) -> np.ndarray:
+def keys_of(texts: Sequence[str | None]) -> np.ndarray:
     return np.array([np.nan if text is None else text_key(text) for text in texts])
 
 

@@ -38,7 +38,7 @@ class SpilledCenters:
             if segment.last_center < first or segment.first_center > last:
                 continue
             arrays = segment.open()[1]
-            rows, center = _rows_of(keys, arrays["centers"], arrays["starts"])
+            rows, center = _rows_of(keys, arrays)
             if len(rows):
                 self._pieces.append((segment, rows))
                 centers.append(center)
@@ -102,12 +102,11 @@ class SpilledCenters:
         return StoredRows({"time": time} | fields, covariates)
 
 
-def _rows_of(
-    keys: np.ndarray, centers: np.ndarray, starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _rows_of(keys: np.ndarray, arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """(a segment's rows of these centers, the place in `keys` of each row's center)."""
+    centers, starts = arrays["centers"], arrays["starts"]
     place = np.minimum(np.searchsorted(centers, keys), len(centers) - 1)
-    counts = np.where(centers[place] == keys, starts[place + 1] - starts[place], 0)
+    counts = np.where(centers[place] == keys, arrays["counts"][place], 0)
     before = np.cumsum(counts) - counts
     rows = np.repeat(starts[place] - before, counts) + np.arange(counts.sum())
     numbers = np.arange(len(keys), dtype=np.min_scalar_type(len(keys)))

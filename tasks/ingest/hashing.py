@@ -39,18 +39,21 @@ class RowHashes:
             self._sums[start : start + step] += _terms(values[:, start : start + step], salts)
 
     def add_as_rows(
-        self, places: Sequence[int], columns: Sequence[np.ndarray], order: np.ndarray
-    ) -> np.ndarray:
-        """Fields whose rows hold columns[f][order]. Returns those values, (rows, places).
+        self,
+        places: Sequence[int],
+        columns: Sequence[np.ndarray],
+        order: np.ndarray,
+        rows: np.ndarray,
+    ) -> None:
+        """Fields whose rows hold columns[f][order]. It puts those values in `rows`, (rows, places).
 
         Each block is hashed and transposed in one go, while it is in the processor's cache.
         """
-        rows = np.empty((len(order), len(places)))
         if rows.size < _COMPILED_FROM_CELLS:
             for at, column in enumerate(columns):
                 rows[:, at] = column.take(order)
             self._sums += _terms(rows.T, _salts(places))
-            return rows
+            return
         salts, target = _salts(places), np.full(len(columns[0]), -1, np.int32)
         target[order] = np.arange(len(order))
         step = max(_LEAST_ROWS_AT_A_TIME, _CELLS_AT_A_TIME // len(places))
@@ -58,7 +61,6 @@ class RowHashes:
             block = slice(start, start + step)
             values = np.array([column[block] for column in columns], float)
             hash_and_transpose(values, salts, target[block], self._sums, rows)
-        return rows
 
     def add_coded(self, place: int, values: np.ndarray, codes: np.ndarray) -> None:
         """A field whose rows hold values[codes]."""

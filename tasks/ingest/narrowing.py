@@ -1,6 +1,7 @@
 """Brings the kept rows of an encoded chunk to about their stored width, grouped by center."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,8 @@ OPTIONAL_FIELDS = {
 }
 _GLANCE = 32
 """Rows that are looked at first, which shows most real columns to be so at no cost."""
+Room = Callable[[tuple[int, int]], np.ndarray]
+"""Makes the matrix for a chunk's real columns."""
 
 
 def optional_fields(spec: Spec) -> list[str]:
@@ -63,19 +66,20 @@ class NarrowRows:
     """The names in `reals`, `wholes` and `bits`, and for `codes` the levels of each name."""
     arrays: dict[str, np.ndarray]
     """Those four, (rows, any); `time`, `event`, `hash` and the optional fields, (rows,); and
-    `centers` with `starts`, by which center j has the rows starts[j] to starts[j + 1]."""
+    the sorted keys of `centers`, each of which has `counts` rows from its one of `starts`."""
     totals: CenterTotals
 
 
-def narrow(encoded: Encoded, layout: Layout) -> NarrowRows | None:
-    """None if no row is kept."""
+def narrow(encoded: Encoded, layout: Layout, room: Room = np.empty) -> NarrowRows | None:
+    """None if no row is kept. Centers lie in order of name, as they will be stored."""
     kept = np.flatnonzero(encoded.keep)
     if not len(kept):
         return None
     # In order of time, a large center is later gathered from a few runs of rows, not at random.
     kept = kept.take(rising_order(encoded.fields[fields.TIME].take(kept)))
     center_codes, center_names = encoded.centers
-    keys, ranks = np.unique(keys_of(center_names), return_inverse=True)
+    names, ranks = np.unique(np.array([n or "" for n in center_names], object), return_inverse=True)
+    keys = keys_of(names.tolist())
     # NumPy sorts integers of up to 16 bits in linear time.
     center = ranks.astype(np.min_scalar_type(len(keys))).take(center_codes.take(kept))
     by_center = np.argsort(center, kind="stable")
@@ -83,16 +87,17 @@ def narrow(encoded: Encoded, layout: Layout) -> NarrowRows | None:
     hashes = RowHashes(len(order))
     hashes.add_coded(fields.CENTER, keys, center.take(by_center))
     arrays = _outcome(encoded, optional_fields(layout.spec), order, hashes)
-    columns = _add_covariates(arrays, encoded, layout.covariates, order, hashes)
+    columns = _add_covariates(arrays, encoded, layout.covariates, order, hashes, room)
     keys, counts = keys[counts > 0], counts[counts > 0]
-    starts = np.append(0, np.cumsum(counts))
-    arrays |= {"hash": hashes.finish(), "centers": keys, "starts": starts}
+    starts, by_key = np.cumsum(counts) - counts, np.argsort(keys)
+    arrays["hash"] = hashes.finish()
     totals = CenterTotals(
-        keys,
-        rows=counts,
-        events=np.add.reduceat(arrays["event"] > 0, starts[:-1], dtype=np.int64),
-        hashes=np.add.reduceat(arrays["hash"], starts[:-1]),
+        keys[by_key],
+        rows=counts[by_key],
+        events=np.add.reduceat(arrays["event"] > 0, starts, dtype=np.int64)[by_key],
+        hashes=np.add.reduceat(arrays["hash"], starts)[by_key],
     )
+    arrays |= {"centers": totals.keys, "starts": starts[by_key], "counts": totals.rows}
     return NarrowRows(columns, arrays, totals)
 
 
@@ -115,6 +120,7 @@ def _add_covariates(
     names: list[str],
     order: np.ndarray,
     hashes: RowHashes,
+    room: Room,
 ) -> dict[str, Any]:
     """Returns `NarrowRows.columns`."""
     place = {name: at for at, name in enumerate(sorted(names), fields.FIRST_COVARIATE)}
@@ -134,8 +140,9 @@ def _add_covariates(
             wholes[name] = whole
             hashes.add([place[name]], whole[None])
     real_places = [place[name] for name in reals]
-    arrays["reals"] = hashes.add_as_rows(
-        real_places, [encoded.fields[p] for p in real_places], order
+    arrays["reals"] = room((len(order), len(reals)))
+    hashes.add_as_rows(
+        real_places, [encoded.fields[p] for p in real_places], order, arrays["reals"]
     )
     for kind, columns in (("wholes", wholes), ("codes", codes)):
         arrays[kind] = np.column_stack([*columns.values()] or [np.empty((len(order), 0))])

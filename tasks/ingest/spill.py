@@ -20,6 +20,7 @@ import numpy as np
 from .encode import Encoded
 from .layout import Layout
 from .narrowing import CenterTotals, Dropped, NarrowRows, dropped_rows, narrow
+from .returnable import Returnable
 
 _LENGTH_BYTES = 8
 
@@ -38,6 +39,15 @@ class Segment:
     place: NarrowRows | _Extent
     first_center: str
     last_center: str
+    memory: Returnable | None = None
+    """Of its real columns, if it is held in memory."""
+
+    def keep_only(self, centers: np.ndarray) -> None:
+        """Frees what it can. The numbers of centers without these keys must not be read again."""
+        if self.memory:
+            arrays = self.open()[1]
+            wanted = arrays["starts"][np.isin(arrays["centers"], centers)]
+            self.memory.return_before(int(wanted.min(initial=len(arrays["time"]))))
 
     def open(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """`columns` and `arrays` of its `NarrowRows`.
@@ -90,15 +100,18 @@ class Spill:
 
     def add(self, encoded: Encoded) -> Spilled:
         dropped = dropped_rows(encoded)
-        if (rows := narrow(encoded, self._layout)) is None:
+        memory = Returnable()
+        room = memory.matrix if self._memory_left else np.empty
+        if (rows := narrow(encoded, self._layout, room)) is None:
             return Spilled(dropped)
         size, names = sum(a.nbytes for a in rows.arrays.values()), encoded.tally.centers.values()
         with self._lock:
             fits = size <= self._memory_left
-            if fits:
-                self._memory_left -= size
+            self._memory_left = self._memory_left - size if fits else 0
             place = rows if fits else self._write(rows)
-        segment = Segment(place, min(names, default=""), max(names, default=""))
+        segment = Segment(
+            place, min(names, default=""), max(names, default=""), memory if fits else None
+        )
         return Spilled(dropped, segment, rows.totals)
 
     def _write(self, rows: NarrowRows) -> _Extent:

@@ -1,5 +1,6 @@
 """The hashes and the order of stored rows, against plain Python."""
 
+import mmap
 import struct
 import subprocess
 import sys
@@ -7,7 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROLES
+from support import ROLES, simulated
 
 from tvcox.data_schema.coding import text_key
 from tvcox.data_schema.partition import Partition
@@ -16,7 +17,7 @@ from tvcox.pipeline.execution.placement import Placement
 from tvcox.pipeline.execution.resources import Resources
 from tvcox.pipeline.ingest.release import read_release
 from tvcox.pipeline.progress import Progress
-from tvcox.tasks.ingest import build, hashing
+from tvcox.tasks.ingest import build, hashing, returnable
 from tvcox.tasks.ingest.readers import base
 
 COVARIATES = ["dose", "age", "sex", "blood", "late"]
@@ -91,6 +92,24 @@ def test_hashes_and_order(tmp_path, monkeypatch, is_large, cores):
         expected = [row for at in range(0, len(rows), block) for row in sorted(rows[at:][:block])]
         assert stored_rows(tmp_path, name, center) == expected
     assert {path.suffix for path in tmp_path.iterdir()} == {".part"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Memory is returned only on Linux.")
+@pytest.mark.parametrize("step", [1, 3])
+def test_rows_are_freed_as_they_are_stored_and_no_sooner(tmp_path, monkeypatch, step):
+    monkeypatch.setattr(returnable, "_PAGE", mmap.PAGESIZE)
+    frame, spec = simulated(20_000, 40), build_spec(ROLES)
+    with read_release(frame, spec, tmp_path, Placement(spec, tmp_path), Progress()) as release:
+        [held] = [segment.open()[1]["reals"] for segment in release._crew.index.segments]
+        names = list(release.manifest.centers)[::step]
+        release.write(names, tmp_path, len(frame))
+        assert (held == 0).mean() > 0.98
+    for name in names:
+        center = release.manifest.centers[name]
+        stored = Partition(tmp_path / center.partition)
+        reals = stored["reals"][slice(*stored["starts"][center.place : center.place + 2])]
+        given = frame[frame.center == name].sort_values("time")[list(stored.legend.reals)]
+        np.testing.assert_array_equal(reals, given)
 
 
 def test_ingest_compiles_nothing(tmp_path):
