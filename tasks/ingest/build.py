@@ -100,8 +100,7 @@ def build_partitions(groups: list[list[str]], request: BuildRequest) -> list[lis
     found = SpilledCenters([name for group in groups for name in group], request.segments)
     fits = len(found.time) * storage.row_bytes <= LOAD_BYTES
     everything = found.read(storage.legend, storage.optional) if fits else None
-    by_center = np.argsort(found.center, kind="stable")
-    starts = np.append(0, np.cumsum(np.bincount(found.center)))
+    by_center, starts = found.by_center()
     files, first = [], 0
     for group in groups:
         own = starts[first : first + len(group) + 1]

@@ -48,6 +48,13 @@ class SpilledCenters:
         self.time = np.concatenate(times)
         self._starts = np.cumsum([0] + [len(rows) for _, rows in self._pieces])
 
+    def by_center(self) -> tuple[np.ndarray, np.ndarray]:
+        """(all row numbers, center by center; the place of each center's first, and the end)."""
+        if not self.center.any():
+            return np.arange(len(self.center)), np.array([0, len(self.center)])
+        starts = np.append(0, np.cumsum(np.bincount(self.center)))
+        return np.argsort(self.center, kind="stable"), starts
+
     def _visit(
         self, wanted: np.ndarray | None
     ) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray], np.ndarray, slice]]:

@@ -5,6 +5,7 @@ and folds go by rank, so they do not depend on units either. That is done a bloc
 ties that straddle two blocks are shared between them by hash.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
@@ -27,19 +28,24 @@ def by_time(found: SpilledCenters, rows: np.ndarray, block_rows: int) -> np.ndar
     center = found.center.take(rows)
     if center.min() < center.max():
         rows = rows.take(np.argsort(center, kind="stable"))
-    if len(rows) <= block_rows:
-        return rows
-    starts = np.flatnonzero(_starts_a_tie(found.center.take(rows), found.time.take(rows)))
-    ends, cuts = np.append(starts[1:], len(rows)), np.arange(block_rows, len(rows), block_rows)
-    holding = np.searchsorted(starts, cuts, side="right") - 1
-    ties = [slice(starts[tie], ends[tie]) for tie in np.unique(holding[starts[holding] < cuts])]
-    if ties:
+    if ties := _straddling_ties(found, rows, block_rows):
         straddling = np.sort(np.concatenate([rows[tie] for tie in ties]))
         hashes = np.empty(len(found.time), np.uint64)
         hashes[straddling] = found.hashes(straddling)
         for tie in ties:
             rows[tie] = rows[tie].take(np.argsort(hashes.take(rows[tie])))
     return rows
+
+
+def _straddling_ties(found: SpilledCenters, rows: np.ndarray, block_rows: int) -> list[slice]:
+    """Among sorted rows, the places of each tie that lies in several blocks."""
+
+    def key(place: int) -> tuple[int, float]:
+        return found.center[rows[place]], found.time[rows[place]]
+
+    places = range(len(rows))
+    tied = {key(cut) for cut in places[block_rows::block_rows] if key(cut - 1) == key(cut)}
+    return [slice(bisect_left(places, t, key=key), bisect_right(places, t, key=key)) for t in tied]
 
 
 def _starts_a_tie(*keys: np.ndarray) -> np.ndarray:
