@@ -14,6 +14,7 @@ from .gathering import SpilledCenters, StoredRows
 from .imputed_sets import ImputedSets
 from .ordering import by_time, order_ties
 from .scan import in_threads
+from .sorting import rising
 from .spill import Segment
 
 _BLOCK_CELLS = 2**22
@@ -145,10 +146,10 @@ def _load(
     found: SpilledCenters, numbers: np.ndarray, storage: Storage
 ) -> tuple[StoredRows, np.ndarray]:
     """(these rows in the order of the spill, the place of each among them)."""
-    rising, place = np.sort(numbers), np.empty(len(found.time), np.int32)
-    place[rising] = np.arange(len(rising))
+    wanted, place = rising(numbers, len(found.time)), np.empty(len(found.time), np.int32)
+    place[wanted] = np.arange(len(wanted))
     places = place.take(numbers).astype(np.int64)
-    return found.read(storage.legend, storage.optional, rising), places
+    return found.read(storage.legend, storage.optional, wanted), places
 
 
 def _write(

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...data_schema.coding import text_key
 from .gathering import SpilledCenters, StoredRows
-from .sorting import order_of_ranks, ranks, rising_order
+from .sorting import order_of_ranks, ranks, rising, rising_order
 
 Column = Callable[[np.ndarray], np.ndarray]
 """Gives the values of one field for some rows."""
@@ -29,7 +29,7 @@ def by_time(found: SpilledCenters, rows: np.ndarray, block_rows: int) -> np.ndar
     if center.min() < center.max():
         rows = rows.take(np.argsort(center, kind="stable"))
     if ties := _straddling_ties(found, rows, block_rows):
-        straddling = np.sort(np.concatenate([rows[tie] for tie in ties]))
+        straddling = rising(np.concatenate([rows[tie] for tie in ties]), len(found.time))
         hashes = np.empty(len(found.time), np.uint64)
         hashes[straddling] = found.hashes(straddling)
         for tie in ties:

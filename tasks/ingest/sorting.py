@@ -9,6 +9,7 @@ import pyarrow as pa
 _DIGIT = 2**16
 _SAMPLE = 1024
 _MOSTLY_DISTINCT = 0.95  # Of a sample, which then comes from some 10,000 values or more.
+_SPARSE = 100  # Marking places beats sorting unless fewer than one in so many are marked.
 
 
 def ranks(values: np.ndarray) -> tuple[np.ndarray, int]:
@@ -50,3 +51,12 @@ def order_of_ranks(values: np.ndarray, bound: int) -> np.ndarray:
     if bound <= _DIGIT:
         return order
     return order.take(np.argsort((values >> 16).astype(np.uint16).take(order), kind="stable"))
+
+
+def rising(numbers: np.ndarray, bound: int) -> np.ndarray:
+    """Sorts distinct integers from 0 to below the bound."""
+    if len(numbers) * _SPARSE < bound:
+        return np.sort(numbers)
+    is_among = np.zeros(bound, bool)
+    is_among[numbers] = True
+    return np.flatnonzero(is_among)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tvcox.tasks.ingest.sorting import order_of_ranks, ranks, rising_order
+from tvcox.tasks.ingest.sorting import order_of_ranks, ranks, rising, rising_order
 
 RANDOM = np.random.default_rng(0)
 COLUMNS = {
@@ -34,3 +34,9 @@ def test_ranks_and_orders_follow_the_values(name):
 def test_integers_of_any_width_are_sorted(bound):
     values = np.append(RANDOM.integers(0, bound, 5000), [bound - 1, 0])
     np.testing.assert_array_equal(values[order_of_ranks(values, bound)], np.sort(values))
+
+
+@pytest.mark.parametrize("count", [1, 5, 600, 1000])
+def test_distinct_numbers_are_sorted_however_few(count):
+    numbers = RANDOM.permutation(1000)[:count]
+    np.testing.assert_array_equal(rising(numbers, 1000), np.sort(numbers))
