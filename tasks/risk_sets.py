@@ -121,13 +121,17 @@ class RiskSets:
     def _in_order(self, values: np.ndarray) -> np.ndarray:
         return values if self._order is None else values[self._order]
 
+    def _stored(self, places: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The stored rows at these places among those taken."""
+        return self._taken[places] + self._first_taken
+
     @property
     def stored_row(self) -> np.ndarray:
-        return self._in_order(self._taken + self._first_taken)
+        return self._in_order(self._stored())
 
     def column(self, name: str) -> np.ndarray:
         """A stored array, row by row."""
-        return self._in_order(read_column(self.stored, name, self._taken + self._first_taken))
+        return self._in_order(read_column(self.stored, name, self._stored()))
 
     @cached_property
     def count(self) -> np.ndarray:
@@ -196,13 +200,10 @@ class RiskSets:
 
     def stored_covariates(self, lo: int, hi: int) -> tuple[Covariates, np.ndarray]:
         """Covariates that include these rows, and the rows' places in them."""
-        if self._order is None:
-            places = np.arange(lo, min(hi, len(self.last)), dtype=np.int32)
-        else:
-            places = self._order[lo:hi]
+        places = slice(lo, min(hi, len(self.last))) if self._order is None else self._order[lo:hi]
         if self._copied:
-            return self._copied, places
-        return self.stored.covariates(self._taken.take(places) + self._first_taken)
+            return self._copied, np.r_[places].astype(np.int32)
+        return self.stored.covariates(self._stored(places))
 
 
 def _repeated(value: float, count: int, dtype: type = float) -> np.ndarray:
