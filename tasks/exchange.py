@@ -28,6 +28,11 @@ class Needs:
     means: bool = False
     summands: tuple[Summand, ...] = ()
 
+    @property
+    def hazards_need_only_s0(self) -> bool:
+        """If so, the second round keeps a span's own S0, and the third reads no covariates."""
+        return bool(self.summands) and Summand.MEANS not in self.summands
+
 
 def _later_blocks(visits: Sequence[Visit]) -> list[tuple[Visit, TimeBlock]]:
     return [(v, v.part.block) for v in visits if v.part.block and v.part.block.spans_before]
@@ -68,7 +73,7 @@ def passing_sums(visits: Sequence[Visit], context: Context, needs: Needs) -> Tot
                     totals.by_center[part.name] = centers[part.path]._asdict()
                 centers[part.path].add(sums)
                 is_passed = block.event_times and block.spans_before < len(outside.grid.span_starts)
-                if is_passed and needs.summands and Summand.MEANS not in needs.summands:
+                if is_passed and needs.hazards_need_only_s0:
                     _own_log_risk(rows, context)
     return totals
 
@@ -91,10 +96,10 @@ def span_hazards(visits: Sequence[Visit], context: Context, needs: Needs) -> Tot
             if outside and len(outside.later.log_scale):
                 with working_on(part):
                     rows = Rows(prepare(part, context, needs.model.selection), needs.model)
-                    if Summand.MEANS in needs.summands:
-                        sweep = Sweep(rows, outside, means=True)
-                    else:
+                    if needs.hazards_need_only_s0:
                         sweep = Sweep(rows, outside, own_log_risk=_own_log_risk(rows, context))
+                    else:
+                        sweep = Sweep(rows, outside, means=True)
                     for summand in needs.summands:
                         hazard = sweep.hazard_on_grid(summand)
                         totals.by_center[f"{part.name} {summand.name}"] = hazard._asdict()
