@@ -70,7 +70,7 @@ class NarrowRows:
     totals: CenterTotals
 
 
-def narrow(encoded: Encoded, layout: Layout, room: Room = np.empty) -> NarrowRows | None:
+def narrow(encoded: Encoded, layout: Layout, room: Room) -> NarrowRows | None:
     """None if no row is kept. Centers lie in order of name, as they will be stored."""
     kept = np.flatnonzero(encoded.keep)
     if not len(kept):
