@@ -12,7 +12,7 @@ import numpy as np
 from .context import CACHE, Context, TimeBlock, working_on
 from .grid import Scaled
 from .kernels.layout import PANEL
-from .model import Model, Rows
+from .model import Model, ModelRows
 from .panels import Bounds
 from .passing import Passing
 from .risk_sets import prepare
@@ -65,7 +65,7 @@ def passing_sums(visits: Sequence[Visit], context: Context, needs: Needs) -> Tot
         for (part, outside), block in _later_blocks(visits):
             assert outside
             with working_on(part):
-                rows = Rows(prepare(part, context, needs.model.selection), needs.model)
+                rows = ModelRows(prepare(part, context, needs.model.selection), needs.model)
                 sums = Passing(rows.sets, outside.grid).risk_sums(rows, needs.means)
                 if part.path not in centers:
                     shape = (len(outside.grid.cells.span), *sums.values.shape[1:])
@@ -78,7 +78,7 @@ def passing_sums(visits: Sequence[Visit], context: Context, needs: Needs) -> Tot
     return totals
 
 
-def _own_log_risk(rows: Rows, context: Context) -> np.ndarray:
+def _own_log_risk(rows: ModelRows, context: Context) -> np.ndarray:
     """log S0 of a span without the later rows. The cache carries it from one round to the next."""
     return CACHE.get(
         context,
@@ -95,7 +95,7 @@ def span_hazards(visits: Sequence[Visit], context: Context, needs: Needs) -> Tot
         for part, outside in visits:
             if outside and len(outside.later.log_scale):
                 with working_on(part):
-                    rows = Rows(prepare(part, context, needs.model.selection), needs.model)
+                    rows = ModelRows(prepare(part, context, needs.model.selection), needs.model)
                     if needs.hazards_need_only_s0:
                         sweep = Sweep(rows, outside, own_log_risk=_own_log_risk(rows, context))
                     else:

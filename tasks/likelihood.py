@@ -17,7 +17,7 @@ from .kernels.event_times import SLACK
 from .kernels.lanes import padded, room
 from .kernels.panels import local_products
 from .kernels.products import PAIR_ROWS, add_outer_by_group, add_product, add_squares
-from .model import Model, Rows
+from .model import Model, ModelRows
 from .pieces import even_pieces
 from .risk_sets import Failing, prepare, tiles
 from .sweep import Forward, Summand, Sweep, Visit
@@ -72,7 +72,7 @@ def evaluate(visits: Sequence[Visit], context: Context, request: Request) -> Tot
                 sets = prepare(part, context, model.selection)
                 if not sets.tiles:
                     continue
-                sweep = Sweep(Rows(sets, model), outside, needs.means)
+                sweep = Sweep(ModelRows(sets, model), outside, needs.means)
                 found = {"loglik": sweep.loglik()}
                 sums["loglik"] += found["loglik"].sum()
                 sums["event_weight"] += sets.weight.sum()

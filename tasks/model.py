@@ -47,7 +47,7 @@ class Model:
         return room(len(X), self.padded_theta.shape[1])
 
 
-class Rows:
+class ModelRows:
     """X and Z for the tiles of a part. They are kept, within limits, for as long as this is."""
 
     def __init__(self, sets: RiskSets, model: Model) -> None:

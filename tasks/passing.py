@@ -6,7 +6,7 @@ from .cutting import first_whole_span
 from .grid import Cells, Grid, Scaled, accumulate
 from .kernels.lanes import padded, room
 from .kernels.risk_sums import sweep_backward, sweep_forward
-from .model import Rows
+from .model import ModelRows
 from .panels import Layout, Panels
 from .risk_sets import RiskSets
 
@@ -56,7 +56,7 @@ class Passing:
         table, _, basis = self._panels
         return Layout(first, _NO_INDICES, log_weight, table, basis, _NO_MATRIX, self._room)
 
-    def risk_sums(self, rows: Rows, means: bool) -> Scaled:
+    def risk_sums(self, rows: ModelRows, means: bool) -> Scaled:
         """For the cells of the earlier spans: S0 at the nodes, then S1 if `means`."""
         table, n_nodes = self._panels.table, self._panels.node_basis.shape[1]
         totals, sums = room(2, n_nodes), room(n_nodes, padded(self._sets.n_terms) if means else 0)

@@ -14,7 +14,7 @@ from .context import Context, working_on
 from .exchange import Needs
 from .kernels.lanes import padded, room
 from .kernels.products import add_outer_by_group
-from .model import Model, Rows
+from .model import Model, ModelRows
 from .risk_sets import prepare
 from .shared_subjects import SharedSubjects, in_range, is_among, subject_keys, write_arrays
 from .squares import MeatLayout, Squares
@@ -83,7 +83,7 @@ def local_meat(visits: Sequence[Visit], context: Context, request: RobustRequest
         squares = Squares(request.layout)
         for part, outside in visits:
             with working_on(part):
-                sweep = Sweep(Rows(prepare(part, context), request.model), outside, means=True)
+                sweep = Sweep(ModelRows(prepare(part, context), request.model), outside, means=True)
                 written = _add_subjects(sweep, request.shared, squares)
                 totals.by_center[part.name] = {"files": np.array(written, str)}
         totals.sums["meat"] = squares.total()

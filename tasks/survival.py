@@ -16,7 +16,7 @@ from .basis import Basis
 from .context import Context, Part, working_on
 from .exchange import Needs
 from .kernels.event_times import SLACK
-from .model import Model, Rows
+from .model import Model, ModelRows
 from .panels import plan_panels
 from .risk_sets import prepare
 from .sweep import Summand, Sweep, Visit
@@ -85,7 +85,7 @@ def cumulative_hazards(
 
 def _in_partition(group: Patients, context: Context, request: SurvivalRequest) -> np.ndarray:
     out = np.zeros((2, len(group.X), len(request.times)))
-    sweep = Sweep(Rows(prepare(group.part, context), request.model), means=True)
+    sweep = Sweep(ModelRows(prepare(group.part, context), request.model), means=True)
     X = group.X - sweep.sets.origins[group.center]
     for center in np.unique(group.center):
         rows = np.flatnonzero(group.center == center)
@@ -110,7 +110,7 @@ def block_baselines(
     (request, bounds), found = asked, []
     for part, outside in visits:
         with working_on(part):
-            sweep = Sweep(Rows(prepare(part, context), request.model), outside, means=True)
+            sweep = Sweep(ModelRows(prepare(part, context), request.model), outside, means=True)
             pieces = _pieces(sweep, part.live[0], bounds[part.path], request)
             found.append((part.name, list(pieces)))
     return found

@@ -14,7 +14,7 @@ from .kernels.layout import PANEL
 from .kernels.panels import add_local_values, local_products
 from .kernels.products import add_outer_by_group, add_product
 from .kernels.risk_sums import efron_steps, sweep_backward, sweep_forward
-from .model import Rows
+from .model import ModelRows
 from .panels import Bounds, Layout, plan_panels
 from .passing import Passing
 from .risk_sets import Failing
@@ -71,7 +71,7 @@ class Sweep:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: ModelRows,
         outside: Outside | None = None,
         means: bool = False,
         own_log_risk: np.ndarray | None = None,

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ..context import CACHE, Context, Part, Worth, working_on
 from ..kernels.event_times import SLACK
-from ..model import Model, Rows
+from ..model import Model, ModelRows
 from ..risk_sets import prepare
 from ..survival import step_variances
 from ..sweep import Sweep, Visit
@@ -163,7 +163,7 @@ def distinct_times(times: np.ndarray) -> np.ndarray:
 
 def _baselines(visits: Sequence[Visit], context: Context, hazards: Hazards) -> dict[int, Baseline]:
     sweeps = [
-        Sweep(Rows(prepare(part, context), model), outside, means=hazards.variances)
+        Sweep(ModelRows(prepare(part, context), model), outside, means=hazards.variances)
         for (part, outside), model in zip(visits, hazards.models, strict=True)
     ]
     variances = [step_variances(sweep, hazards.sampling_weights) for sweep in sweeps]
