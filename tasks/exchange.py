@@ -66,7 +66,7 @@ def passing_sums(visits: Sequence[Visit], context: Context, needs: Needs) -> Tot
             assert outside
             with working_on(part):
                 rows = ModelRows(prepare(part, context, needs.model.selection), needs.model)
-                sums = Passing(rows.sets, outside.grid).risk_sums(rows, needs.means)
+                sums = Passing(rows, outside.grid).risk_sums(needs.means)
                 if part.path not in centers:
                     shape = (len(outside.grid.cells.span), *sums.values.shape[1:])
                     centers[part.path] = Scaled.zeros(*shape)

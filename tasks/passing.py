@@ -8,7 +8,6 @@ from .kernels.lanes import padded, room
 from .kernels.risk_sums import sweep_backward, sweep_forward
 from .model import ModelRows
 from .panels import Layout, Panels
-from .risk_sets import RiskSets
 
 _NO_INDICES, _NO_VECTOR, _NO_MATRIX = np.zeros(0, np.int32), np.zeros(0), np.zeros((0, 0))
 
@@ -20,9 +19,10 @@ class Passing:
     one for each cell that some may join in, and nothing is ever subtracted.
     """
 
-    def __init__(self, sets: RiskSets, grid: Grid) -> None:
+    def __init__(self, rows: ModelRows, grid: Grid) -> None:
+        sets = rows.sets
         assert sets.part.block
-        self._sets, home = sets, sets.part.block.spans_before
+        self._rows, self._sets, home = rows, sets, sets.part.block.spans_before
         self._cells = cells = grid.cells.take(slice(grid.cells_of(home).start))
         opens_panel, self._joins = np.diff(cells.panel, prepend=-1) > 0, None
         if sets.is_own is None:
@@ -56,14 +56,14 @@ class Passing:
         table, _, basis = self._panels
         return Layout(first, _NO_INDICES, log_weight, table, basis, _NO_MATRIX, self._room)
 
-    def risk_sums(self, rows: ModelRows, means: bool) -> Scaled:
+    def risk_sums(self, means: bool) -> Scaled:
         """For the cells of the earlier spans: S0 at the nodes, then S1 if `means`."""
         table, n_nodes = self._panels.table, self._panels.node_basis.shape[1]
         totals, sums = room(2, n_nodes), room(n_nodes, padded(self._sets.n_terms) if means else 0)
         for lo, hi in self._sets.tiles:
             order = self._arrange(lo, hi)
-            X = rows.covariates(lo, hi)[order] if means else np.zeros((hi - lo, 0))
-            Z, layout = rows.predictors(lo, hi)[order], self._layout(lo, hi, order)
+            X = self._rows.covariates(lo, hi)[order] if means else np.zeros((hi - lo, 0))
+            Z, layout = self._rows.predictors(lo, hi)[order], self._layout(lo, hi, order)
             sweep_backward(Z, X, 0, *layout, totals, sums, _NO_VECTOR, _NO_MATRIX)
         values = np.column_stack([totals[0], sums]).reshape(len(table), self._width, -1)
         return accumulate(Scaled(table["shift"], values), self._groups, self._cells, onward=True)

@@ -305,7 +305,7 @@ class Forward:
         self._sums = room(n_nodes, sweep.summand_width(summand))
         self._passing, block = None, sweep.sets.part.block
         if sweep.outside and block and block.spans_before:
-            self._passing = Passing(sweep.sets, sweep.outside.grid)
+            self._passing = Passing(sweep.rows, sweep.outside.grid)
             self._passing.take_hazards(sweep.outside.hazards[summand])
 
     def add(self, Z: np.ndarray, lo: int, out: np.ndarray) -> None:
