@@ -140,8 +140,9 @@ class _Cache:
         return value
 
     def drop(self, context: Context, worth: Worth) -> None:
-        with self._lock:
-            if shelves := self._runs.get(context.run):
+        shelves = self._runs.get(context.run)
+        if shelves and shelves.entries[worth]:
+            with self._lock:
                 shelves.used -= sum(entry.size for entry in shelves.entries[worth].values())
                 shelves.entries[worth].clear()
 
