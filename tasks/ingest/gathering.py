@@ -50,8 +50,6 @@ class SpilledCenters:
 
     def by_center(self) -> tuple[np.ndarray, np.ndarray]:
         """(all row numbers, center by center; the place of each center's first, and the end)."""
-        if not self.center.any():
-            return np.arange(len(self.center)), np.array([0, len(self.center)])
         starts = np.append(0, np.cumsum(np.bincount(self.center)))
         return np.argsort(self.center, kind="stable"), starts
 
