@@ -11,6 +11,7 @@ import os
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,12 +19,15 @@ import numpy as np
 import xxhash
 
 from . import FORMAT_VERSION
+from .changes import Changes
 from .coding import Coding
 from .errors import DamagedPartitionError, InputError
 
 MAGIC = b"tvcox-partition\n"
 SUFFIX = ".part"
 TILE_BYTES = 8 * 2**20
+TO_THE_END = -1
+"""As the length of the last array, it lets that array take the rest of the file."""
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,17 @@ class Legend:
             levels=tuple(tuple(sorted(column.levels)) for column in columns if column.levels),
         )
 
+    @cached_property
+    def codes(self) -> dict[str, dict[str, int]]:
+        """For each category, the code of each level."""
+        return {
+            column: {level: code for code, level in enumerate(levels, 1)}
+            for column, levels in zip(self.categories, self.levels, strict=True)
+        }
+
     def code(self, column: str, level: str) -> int:
         """-1 for a level that these rows cannot have."""
-        levels = self.levels[self.categories.index(column)]
-        return levels.index(level) + 1 if level in levels else -1
+        return self.codes[column].get(level, -1)
 
 
 class Covariates(NamedTuple):
@@ -113,20 +124,20 @@ class PartitionWriter:
         for name, (dtype, shape) in shapes.items():
             arrays[name] = {"dtype": dtype, "shape": shape, "offset": size}
             self._next[name] = size
-            size += _aligned(math.prod(shape) * np.dtype(dtype).itemsize)
+            size += _aligned(max(0, math.prod(shape)) * np.dtype(dtype).itemsize)
         text = json.dumps({"version": FORMAT_VERSION, **header, "arrays": arrays}).encode()
         self._dtypes = {name: dtype for name, (dtype, _) in shapes.items()}
-        self._base = _aligned(len(MAGIC) + 8 + len(text))
+        self._start = _aligned(len(MAGIC) + 8 + len(text))
         descriptor, name = tempfile.mkstemp(dir=folder, suffix=".tmp")  # Owner-only.
         self._path = Path(name)
         with os.fdopen(descriptor, "wb") as file:
             file.write(MAGIC + len(text).to_bytes(8, "little") + text)
-            file.truncate(self._base + size)
+            file.truncate(self._start + size)
 
     def append(self, name: str, block: np.ndarray) -> None:
         block = np.ascontiguousarray(block, self._dtypes[name])
         with self._path.open("r+b") as file:  # So a writer that is abandoned holds nothing open.
-            file.seek(self._base + self._next[name])
+            file.seek(self._start + self._next[name])
             file.write(block.reshape(-1).data)
         self._next[name] += block.nbytes
 
@@ -154,9 +165,11 @@ class Partition:
             header = json.loads(file.read(length))
         if header["version"] > FORMAT_VERSION:
             raise InputError(f"{path} was written by a newer tvcox. Upgrade tvcox to read it.")
-        self._base = _aligned(len(MAGIC) + 8 + length)
+        self._start = _aligned(len(MAGIC) + 8 + length)
         self._path, self._arrays = path, header["arrays"]
         self.centers: list[str] = header["centers"]
+        self.base = Path(path).with_name(header["base"]) if "base" in header else None
+        """The first imputed set's file, if this one holds its reals as changes to that."""
         self._level_bits: list[list[int]] | None = None
         if header["version"] == 1:
             assert format_1_coding is not None
@@ -167,6 +180,8 @@ class Partition:
 
     def covariates(self, rows: np.ndarray) -> tuple[Covariates, np.ndarray]:
         """Covariates that include these rows, and the rows' places in them. It avoids a copy."""
+        if self.base:
+            return self._with_changes(rows), np.arange(len(rows))
         if self._level_bits is None:
             return Covariates(self.legend, self["reals"], self["bits"], self["codes"]), rows
         bits, codes = self["bits"][rows], np.ones((len(rows), len(self._level_bits)), np.uint16)
@@ -175,9 +190,19 @@ class Partition:
                 codes[(bits[:, place // 8] >> place % 8) & 1 == 1, category] = code
         return Covariates(self.legend, self["reals"][rows], bits, codes), np.arange(len(rows))
 
+    def _with_changes(self, rows: np.ndarray) -> Covariates:
+        twins = self._base_partition["reals"].take(rows, axis=0)
+        Changes(*(self[name] for name in Changes._fields)).apply(rows, twins)
+        return Covariates(self.legend, twins, self["bits"][rows], self["codes"][rows])
+
+    @cached_property
+    def _base_partition(self) -> "Partition":
+        assert self.base
+        return Partition(self.base)
+
     def read(self, rows: np.ndarray | slice) -> Covariates:
         """The covariates of just these rows."""
-        if self._level_bits is None:
+        if self._level_bits is None and not self.base:
             return Covariates(self.legend, self["reals"], self["bits"], self["codes"]).take(rows)
         return self.covariates(np.r_[rows])[0]
 
@@ -207,10 +232,13 @@ class Partition:
 
     def __getitem__(self, name: str) -> np.ndarray:
         entry = self._arrays[name]
-        count, start = math.prod(entry["shape"]), self._base + entry["offset"]
+        count, start = math.prod(entry["shape"]), self._start + entry["offset"]
+        size = count * np.dtype(entry["dtype"]).itemsize
+        if count == TO_THE_END:
+            size = os.path.getsize(self._path) - start
         skipped = start % mmap.ALLOCATIONGRANULARITY
         content: bytes | memoryview = b""
-        if size := count * np.dtype(entry["dtype"]).itemsize:
+        if size:
             with open(self._path, "rb", buffering=0) as file:
                 window = {"access": mmap.ACCESS_READ, "offset": start - skipped}
                 content = memoryview(mmap.mmap(file.fileno(), skipped + size, **window))[skipped:]

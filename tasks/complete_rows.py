@@ -10,9 +10,9 @@ import numpy as np
 from ..data_schema import coding as fields
 from ..data_schema.coding import Coding, text_key
 from ..data_schema.partition import Covariates, Partition
-from .ingest.build import start_file
 from .ingest.hashing import row_hashes
 from .ingest.narrowing import OPTIONAL_FIELDS
+from .ingest.writing import start_file
 
 
 @dataclass

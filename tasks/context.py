@@ -160,12 +160,18 @@ def forget_run(run: str) -> None:
 
 def open_partition(part: Part, context: Context) -> Partition:
     """The file of a block was checked when it was cut, and is not read whole by every worker."""
-    path = Path(part.path)
-    if not (part.block or CACHE.get(context, part.path, lambda: is_intact(path), lambda _: 0)):
-        raise DamagedPartitionError(
-            f"The partition of {part.label} is damaged or missing: {shlex.quote(part.path)}"
-        )
-    return Partition(part.path, part.format_1_coding)
+
+    def check(path: str) -> None:
+        if not (part.block or CACHE.get(context, path, lambda: is_intact(Path(path)), lambda _: 0)):
+            raise DamagedPartitionError(
+                f"The partition of {part.label} is damaged or missing: {shlex.quote(path)}"
+            )
+
+    check(part.path)
+    stored = Partition(part.path, part.format_1_coding)
+    if stored.base:
+        check(str(stored.base))
+    return stored
 
 
 @contextmanager

@@ -1,28 +1,28 @@
 """Packs centers into partition files, with their rows in an order that depends on content alone."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from ...data_schema.changes import LEAST_COLUMNS
 from ...data_schema.coding import FIRST_COVARIATE, text_key
-from ...data_schema.partition import Covariates, Legend, PartitionWriter, tile_rows
+from ...data_schema.partition import Covariates, Legend, tile_rows
 from .gathering import SpilledCenters, StoredRows
 from .imputed_sets import ImputedSets
-from .ordering import by_time, order_ties
+from .ordering import by_time, order_ties, share_ties
 from .scan import in_threads
 from .sorting import rising
 from .spill import Segment
+from .writing import RowWriter
 
 _BLOCK_CELLS = 2**22
 """It bears on the order of tied rows in a large center, and so on folds. It must not change."""
 LOAD_BYTES = 96 * 2**20
 """Of stored rows that a task holds at a time."""
-TakeByFile = Callable[[StoredRows, np.ndarray, np.ndarray], list[StoredRows]]
-"""Given some rows and the places of their centers, it takes them for each file."""
 
 
 @dataclass(frozen=True)
@@ -97,116 +97,111 @@ def build_partitions(groups: list[list[str]], request: BuildRequest) -> list[lis
     Rows that exceed one load are sorted by their times alone, and then read a load at a time, so
     a center need not fit in memory.
     """
-    storage = request.storage
-    found = SpilledCenters([name for group in groups for name in group], request.segments)
-    fits = len(found.time) * storage.row_bytes <= LOAD_BYTES
-    everything = found.read(storage.legend, storage.optional) if fits else None
-    by_center, starts = found.by_center()
+    storage, names = request.storage, [name for group in groups for name in group]
+    builder = _Builder(SpilledCenters(names, request.segments), request)
+    by_center, starts = builder.found.by_center()
+    sets = None
+    if storage.imputation:
+        sets = ImputedSets(storage.imputation, storage.legend, names, builder.found)
     files, first = [], 0
     for group in groups:
         own = starts[first : first + len(group) + 1]
-        order = by_time(found, by_center[own[0] : own[-1]], storage.block_rows)
-        blocks = partial(_blocks, found, order, first, request, everything)
-        files.append(_write(group, own - own[0], blocks, request))
+        rows, own = by_time(builder.found, by_center[own[0] : own[-1]]), own - own[0]
+        if sets:
+            files.append(builder.write_sets(group, own, rows, sets))
+        else:
+            files.append([builder.write(group, own, rows)])
         first += len(group)
     return files
 
 
-def _blocks(
-    found: SpilledCenters,
-    order: np.ndarray,
-    first_center: int,
-    request: BuildRequest,
-    everything: StoredRows | None,
-    take_by_file: TakeByFile,
-) -> Iterator[list[StoredRows]]:
-    """The rows with these numbers, in their final order, a block for each file at a time."""
-    storage, step = request.storage, request.storage.block_rows
-
-    def blocks_of(numbers: np.ndarray) -> Iterator[list[StoredRows]]:
-        stored, places = (everything, numbers) if everything else _load(found, numbers, storage)
-        for start in range(0, len(numbers), step):
-            block = slice(start, start + step)
-            center = found.center.take(numbers[block]) - first_center
-            yield take_by_file(stored, order_ties(stored, places[block], center), center)
-
-    def loads(most_bytes: int) -> list[np.ndarray]:
-        size = step * max(1, most_bytes // (step * storage.row_bytes))
-        return [order[start : start + size] for start in range(0, len(order), size)]
-
-    if everything:
-        return blocks_of(order)
-    if request.has_spare_core:  # Several loads are then in memory at once, so they are smaller.
-        made = in_threads(lambda numbers: list(blocks_of(numbers)), loads(LOAD_BYTES // 5), 2)
-        return chain.from_iterable(made)
-    return chain.from_iterable(map(blocks_of, loads(LOAD_BYTES)))
+class _Block(NamedTuple):
+    numbers: np.ndarray
+    """Of its rows in the spill."""
+    rows: StoredRows
 
 
-def _load(
-    found: SpilledCenters, numbers: np.ndarray, storage: Storage
-) -> tuple[StoredRows, np.ndarray]:
-    """(these rows in the order of the spill, the place of each among them)."""
-    wanted, place = rising(numbers, len(found.time)), np.empty(len(found.time), np.int32)
-    place[wanted] = np.arange(len(wanted))
-    places = place.take(numbers).astype(np.int64)
-    return found.read(storage.legend, storage.optional, wanted), places
+class _Builder:
+    """Its methods are given some centers, the `starts` of their rows, and those rows by time."""
 
+    def __init__(self, found: SpilledCenters, request: BuildRequest) -> None:
+        self.found, self._request, self._storage = found, request, request.storage
+        legend, optional = self._storage.legend, self._storage.optional
+        fits = len(found.time) * self._storage.row_bytes <= LOAD_BYTES
+        self._everything = found.read(legend, optional) if fits else None
 
-def _write(
-    centers: list[str],
-    starts: np.ndarray,
-    blocks: Callable[[TakeByFile], Iterator[list[StoredRows]]],
-    request: BuildRequest,
-) -> list[str]:
-    storage = request.storage
-    if storage.imputation is None:
-        file = _File(centers, starts, request)
-        for (block,) in blocks(lambda stored, rows, _: [stored.take(rows)]):
-            file.append(block)
-        return [file.finish()]
-    sets = ImputedSets(storage.imputation, storage.legend, centers, starts)
-    files = [_File(centers, sets.starts, request) for _ in sets.codes]
-    for by_set in blocks(sets.split):
-        for file, block in zip(files, by_set, strict=True):
-            file.append(block)
-    sets.require_alike()
-    return [file.finish() for file in files]
+    def write(self, centers: list[str], starts: np.ndarray, rows: np.ndarray) -> str:
+        file = self._start(centers, starts)
+        for block in self._in_final_order(rows):
+            file.append(block.rows)
+        return file.finish(self._request.folder)
 
+    def write_sets(
+        self, centers: list[str], starts: np.ndarray, rows: np.ndarray, sets: ImputedSets
+    ) -> list[str]:
+        """A file for each imputed set.
 
-class _File:
-    """A partition that is written a block at a time."""
+        A row's twin is the row of the first set that has the same rank by time, and then by place
+        in the source. It is the same patient if the sets list their patients in one order. Each row
+        is stored where its twin is, and so only the cells in which they differ need be.
+        """
+        first, *others = by_set = sets.split(rows)
+        folder, starts = self._request.folder, starts // len(by_set)
+        rank = np.empty(len(self.found.time), np.int32)
+        rank[first] = np.arange(len(first))
+        file, ranks = self._start(centers, starts), []
+        for block in self._in_final_order(first):
+            file.append(block.rows)
+            sets.note_outcomes(0, *block)
+            ranks.append(rank.take(block.numbers))
+        files, order = [file.finish(folder)], np.concatenate(ranks)
+        base = folder / files[0] if len(self._storage.legend.reals) >= LEAST_COLUMNS else None
+        for index, own in enumerate(others, 1):
+            file = self._start(centers, starts, base)
+            for block in self._blocks(own.take(order), sorts_ties=False):
+                file.append(block.rows)
+                sets.note_outcomes(index, *block)
+            files.append(file.finish(folder))
+        sets.require_same_outcomes()
+        return files
 
-    def __init__(self, centers: list[str], starts: np.ndarray, request: BuildRequest) -> None:
-        legend, optional = request.storage.legend, request.storage.optional
-        self._writer = start_file(request.scratch, centers, int(starts[-1]), legend, optional)
-        self._starts, self._folder = starts, request.folder
-        self._sums, self._done = np.zeros((len(centers), len(legend.reals))), 0
+    def _start(self, centers: list[str], starts: np.ndarray, base: Path | None = None) -> RowWriter:
+        legend, optional = self._storage.legend, self._storage.optional
+        return RowWriter(self._request.scratch, centers, starts, legend, optional, base)
 
-    def append(self, block: StoredRows) -> None:
-        _, reals, bits, codes = block.covariates
-        for name, values in (block.fields | {"reals": reals, "bits": bits, "codes": codes}).items():
-            self._writer.append(name, values)
-        bounds = np.clip(self._starts - self._done, 0, len(reals))
-        for place in np.flatnonzero(np.diff(bounds)):
-            self._sums[place] += reals[bounds[place] : bounds[place + 1]].sum(axis=0)
-        self._done += len(reals)
+    def _in_final_order(self, rows: np.ndarray) -> Iterator[_Block]:
+        share_ties(self.found, rows, self._storage.block_rows)
+        return self._blocks(rows, sorts_ties=True)
 
-    def finish(self) -> str:
-        self._writer.append("starts", self._starts)
-        self._writer.append("means", self._sums / np.diff(self._starts)[:, None])
-        return self._writer.finish(self._folder)
+    def _blocks(self, order: np.ndarray, sorts_ties: bool) -> Iterator[_Block]:
+        step = self._storage.block_rows
 
+        def blocks_of(numbers: np.ndarray) -> Iterator[_Block]:
+            stored, places = self._load(numbers)
+            for start in range(0, len(numbers), step):
+                own, rows = numbers[start : start + step], places[start : start + step]
+                if sorts_ties:
+                    moved = order_ties(stored, rows, self.found.center.take(own))
+                    own, rows = own.take(moved), rows.take(moved)
+                yield _Block(own, stored.take(rows))
 
-def start_file(
-    scratch: Path, centers: list[str], count: int, legend: Legend, optional: list[str]
-) -> PartitionWriter:
-    shapes = {
-        "starts": ("<i8", [len(centers) + 1]),
-        "means": ("<f8", [len(centers), len(legend.reals)]),
-        "event": ("u1", [count]),
-        **dict.fromkeys(["time", *optional], ("<f8", [count])),
-        "bits": ("u1", [count, (len(legend.bits) + 7) // 8]),
-        "codes": ("<u2", [count, len(legend.categories)]),
-        "reals": ("<f8", [count, len(legend.reals)]),
-    }
-    return PartitionWriter(scratch, {"centers": centers, **asdict(legend)}, shapes)
+        def loads(most_bytes: int) -> list[np.ndarray]:
+            size = step * max(1, most_bytes // (step * self._storage.row_bytes))
+            return [order[start : start + size] for start in range(0, len(order), size)]
+
+        if self._everything:
+            return blocks_of(order)
+        if self._request.has_spare_core:  # Several loads are then in memory, so they are smaller.
+            made = in_threads(lambda numbers: list(blocks_of(numbers)), loads(LOAD_BYTES // 5), 2)
+            return chain.from_iterable(made)
+        return chain.from_iterable(map(blocks_of, loads(LOAD_BYTES)))
+
+    def _load(self, numbers: np.ndarray) -> tuple[StoredRows, np.ndarray]:
+        """(rows that include these, the place of each among them)."""
+        if self._everything:
+            return self._everything, numbers
+        found, storage = self.found, self._storage
+        wanted, place = rising(numbers, len(found.time)), np.empty(len(found.time), np.int32)
+        place[wanted] = np.arange(len(wanted))
+        places = place.take(numbers).astype(np.int64)
+        return found.read(storage.legend, storage.optional, wanted), places

@@ -70,6 +70,14 @@ class SpilledCenters:
             [arrays["hash"].take(rows) for _, arrays, rows, _ in self._visit(wanted)]
         )
 
+    def codes(self, legend: Legend, category: str) -> np.ndarray:
+        found = np.empty(len(self.time), np.uint16)
+        for columns, arrays, rows, out in self._visit(None):
+            found[out] = _stored_codes(
+                columns, arrays["codes"].take(rows, axis=0), legend, category
+            )
+        return found
+
     def level_counts(self) -> dict[str, dict[str, int]]:
         """For each categorical column, the rows of each level."""
         found: dict[str, dict[str, int]] = {}
@@ -95,15 +103,13 @@ class SpilledCenters:
             bits=np.zeros((count, (len(legend.bits) + 7) // 8), np.uint8),
             codes=np.empty((count, len(legend.categories)), np.uint16),
         )
-        code_of = [{level: code for code, level in enumerate(ls, 1)} for ls in legend.levels]
         for columns, arrays, rows, out in self._visit(wanted):
             for name, values in fields.items():
                 values[out] = arrays[name].take(rows)
             _store_numbers(columns, arrays, rows, covariates.take(out))
-            codes, places = arrays["codes"].take(rows, axis=0), list(columns["codes"])
+            codes = arrays["codes"].take(rows, axis=0)
             for at, name in enumerate(legend.categories):
-                table = np.array([code_of[at].get(v, 0) for v in columns["codes"][name]], np.uint16)
-                covariates.codes[out, at] = table.take(codes[:, places.index(name)])
+                covariates.codes[out, at] = _stored_codes(columns, codes, legend, name)
         return StoredRows({"time": time} | fields, covariates)
 
 
@@ -116,6 +122,15 @@ def _rows_of(keys: np.ndarray, arrays: dict[str, np.ndarray]) -> tuple[np.ndarra
     rows = np.repeat(starts[place] - before, counts) + np.arange(counts.sum())
     numbers = np.arange(len(keys), dtype=np.min_scalar_type(len(keys)))
     return rows.astype(np.int32), np.repeat(numbers, counts)
+
+
+def _stored_codes(
+    columns: dict[str, Any], codes: np.ndarray, legend: Legend, category: str
+) -> np.ndarray:
+    """Of one category. `codes` has some rows of all, as a segment numbers their levels."""
+    code_of = legend.codes[category]
+    table = np.array([code_of.get(level, 0) for level in columns["codes"][category]], np.uint16)
+    return table.take(codes[:, list(columns["codes"]).index(category)])
 
 
 def _store_numbers(

@@ -76,7 +76,9 @@ def narrow(encoded: Encoded, layout: Layout, room: Room) -> NarrowRows | None:
     if not len(kept):
         return None
     # In order of time, a large center is later gathered from a few runs of rows, not at random.
-    kept = kept.take(rising_order(encoded.fields[fields.TIME].take(kept)))
+    # Imputed sets are matched by the order that their ties have in the source.
+    is_stack = bool(layout.spec.imputation)
+    kept = kept.take(rising_order(encoded.fields[fields.TIME].take(kept), stable=is_stack))
     center_codes, center_names = encoded.centers
     names, ranks = np.unique(np.array([n or "" for n in center_names], object), return_inverse=True)
     keys = keys_of(names.tolist())

@@ -2,7 +2,8 @@
 
 Rows go by center and time. Ties go by their values, which a change of units preserves: subsamples
 and folds go by rank, so they do not depend on units either. That is done a block at a time, and
-ties that straddle two blocks are shared between them by hash.
+ties that straddle two blocks are shared between them by hash. The imputed sets after the first take
+their order from it.
 """
 
 from bisect import bisect_left, bisect_right
@@ -22,19 +23,23 @@ _KEYS_PER_TIED_ROW = 16
 """With so many possible keys for each row of the longest tie, a sort leaves few rows tied."""
 
 
-def by_time(found: SpilledCenters, rows: np.ndarray, block_rows: int) -> np.ndarray:
-    """These row numbers, by center and time, and each in its block."""
-    rows = rows.take(rising_order(found.time.take(rows), in_runs=True))
+def by_time(found: SpilledCenters, rows: np.ndarray) -> np.ndarray:
+    """These row numbers, by center and time. Ties keep their order."""
+    rows = rows.take(rising_order(found.time.take(rows), stable=True))
     center = found.center.take(rows)
     if center.min() < center.max():
         rows = rows.take(np.argsort(center, kind="stable"))
+    return rows
+
+
+def share_ties(found: SpilledCenters, rows: np.ndarray, block_rows: int) -> None:
+    """Moves each of these sorted row numbers to its block, in place."""
     if ties := _straddling_ties(found, rows, block_rows):
         straddling = rising(np.concatenate([rows[tie] for tie in ties]), len(found.time))
         hashes = np.empty(len(found.time), np.uint64)
         hashes[straddling] = found.hashes(straddling)
         for tie in ties:
             rows[tie] = rows[tie].take(np.argsort(hashes.take(rows[tie])))
-    return rows
 
 
 def _straddling_ties(found: SpilledCenters, rows: np.ndarray, block_rows: int) -> list[slice]:
@@ -58,23 +63,23 @@ def _starts_a_tie(*keys: np.ndarray) -> np.ndarray:
 
 
 def order_ties(stored: StoredRows, rows: np.ndarray, center: np.ndarray) -> np.ndarray:
-    """`rows` of `stored` are sorted by their `center` and time. Sorts each tie by value.
+    """The argsort of `rows` of `stored`, which are sorted by their `center` and time already.
 
     The ranks of a few fields at a time make one integer, and only the rows that this leaves tied
     go on to the next fields.
     """
-    rows, places = rows.copy(), np.arange(len(rows))
+    moved, places = np.arange(len(rows)), np.arange(len(rows))
     is_first, columns = _starts_a_tie(center, stored.fields["time"].take(rows)), _columns(stored)
     while True:
         is_tied = ~(is_first & np.append(is_first[1:], True))
         places, is_first = places[is_tied], is_first[is_tied]
         if not len(places):
-            return rows
-        tied = rows.take(places)
-        if (keys := _refined(np.cumsum(is_first), tied, columns)) is None:
-            return rows
+            return moved
+        tied = moved.take(places)
+        if (keys := _refined(np.cumsum(is_first), rows.take(tied), columns)) is None:
+            return moved
         order = order_of_ranks(keys, int(keys.max()) + 1)
-        rows[places], is_first = tied.take(order), _starts_a_tie(keys.take(order))
+        moved[places], is_first = tied.take(order), _starts_a_tie(keys.take(order))
 
 
 def _refined(tie: np.ndarray, rows: np.ndarray, columns: Iterable[Column]) -> np.ndarray | None:

@@ -36,11 +36,11 @@ def _few_ranks(values: np.ndarray) -> tuple[np.ndarray, int] | None:
     return places.take(coded.indices.to_numpy()), len(distinct)
 
 
-def rising_order(values: np.ndarray, in_runs: bool = False) -> np.ndarray:
-    """An argsort, with ties in any order. `in_runs` says that long stretches are sorted."""
+def rising_order(values: np.ndarray, stable: bool = False) -> np.ndarray:
+    """An argsort. A stable one is slower, unless long stretches are sorted already."""
     if few := _few_ranks(values):
         return order_of_ranks(*few)
-    return np.argsort(values, kind="stable" if in_runs else None)
+    return np.argsort(values, kind="stable" if stable else None)
 
 
 def order_of_ranks(values: np.ndarray, bound: int) -> np.ndarray:

@@ -8,11 +8,19 @@ import pandas as pd
 import pytest
 from scipy import stats
 from study_support import killed, partition_of, written
-from support import FLAGS, REFERENCE, assert_same_fit, fit, simulated, summary, table
+from support import FLAGS, REFERENCE, ROLES, assert_same_fit, fit, simulated, summary, table
 
 from tvcox import InputError, load
+from tvcox.data_schema.designing import choose_design
+from tvcox.data_schema.errors import DamagedPartitionError
+from tvcox.data_schema.partition import Partition
+from tvcox.data_schema.study_file import build_spec
 from tvcox.pipeline.assembly.pooling import Pool
+from tvcox.pipeline.cohort import Cohort
 from tvcox.pipeline.execution.resources import Resources
+from tvcox.pipeline.results import read_manifest
+from tvcox.tasks import cutting
+from tvcox.tasks.context import Context, open_partition
 from tvcox.tasks.ingest import build
 
 pytestmark = pytest.mark.notices("few_imputations", "unsupported", "use_score_test")
@@ -107,6 +115,36 @@ def test_sets_are_taken_apart_alike_in_many_loads(monkeypatch, cores):
     assert_same_fit(fit(frame, imputation="m", ties="efron"), whole)
     with pytest.raises(InputError, match=f"rows in center '{frame.center[5]}'"):
         fit(frame.drop(index=5), imputation="m")
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+@pytest.mark.notices("heavy_ties")
+def test_sets_stored_as_changes_give_the_mean_of_their_own_fits(cli, monkeypatch, workers):
+    monkeypatch.setattr(cutting, "BLOCK_TILES", 1)
+    frame = stacked(rows=30_000, centers=1, covariates=9).sort_values(["m", "x2"])
+    frame["time"] = np.ceil(frame.time * 20) / 20
+    frame.to_parquet("a.parquet")
+    cli("fit", "a.parquet", *FLAGS, *STACKED, "--out", "s", "--workers", workers)
+    alone = [fit(one.drop(columns="m"), basis=4).coefficients_ for _, one in frame.groupby("m")]
+    mean = np.mean([one.estimate for one in alone], axis=0)
+    np.testing.assert_allclose(load("s").coefficients_.estimate, mean, atol=1e-6)
+    first, *later = sorted(Path("s/partitions").iterdir(), key=lambda path: -path.stat().st_size)
+    assert all(Partition(path).base == first for path in later)
+
+
+def test_a_later_set_is_not_read_from_a_damaged_first(cli):
+    frame = stacked(covariates=9, centers=1)
+    cli("fit", written(frame), *FLAGS, *STACKED, "--out", "s")
+    manifest = read_manifest(Path("s/results"))
+    cohort = Cohort(manifest, Path("s/partitions"))
+    design = choose_design(build_spec(ROLES | {"imputation": "m"}), manifest.coding)
+    [first], [second], _ = (one.parts(design) for one in cohort.imputed_sets())
+    intact = Path(first.path).read_bytes()
+    Path(first.path).write_bytes(intact[:-100] + bytes(100))
+    with pytest.raises(DamagedPartitionError, match=Path(first.path).name):
+        open_partition(second, Context("a run", 0))
+    cli("rerun", "s", "--damaged")
+    assert Path(first.path).read_bytes() == intact
 
 
 def test_predictions_pool_the_log_cumulative_hazards():

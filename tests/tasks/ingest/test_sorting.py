@@ -26,8 +26,8 @@ def test_ranks_and_orders_follow_the_values(name):
     assert found.max() < bound
     dense = (np.unique(column, return_inverse=True)[1] for column in (found, values))
     np.testing.assert_array_equal(*dense)
-    for in_runs in (False, True):
-        np.testing.assert_array_equal(values[rising_order(values, in_runs)], np.sort(values))
+    np.testing.assert_array_equal(values[rising_order(values)], np.sort(values))
+    np.testing.assert_array_equal(rising_order(values, True), np.argsort(values, kind="stable"))
 
 
 @pytest.mark.parametrize("bound", [2, 2**16, 2**16 + 1, 2**32, 2**32 + 1, 2**50])
