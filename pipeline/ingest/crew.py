@@ -115,7 +115,10 @@ class Crew:
     ) -> Generator[Seen[Any], None, None]:
         look = partial(see, layout=self._layout, reading=reading, scope=self._scope, keep=spill.add)
         chunks = (chunk for split in splits for chunk in split.chunks())
-        return in_threads(look, chunks, self._resources.driver_threads)
+        with closing(in_threads(look, chunks, self._resources.driver_threads)) as looks:
+            for seen in looks:
+                seen.kept = spill.without_repeats(seen.kept)
+                yield seen
 
 
 class _FrameOutOfReachError(Exception):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
@@ -53,42 +53,32 @@ class SpilledCenters:
         starts = np.append(0, np.cumsum(np.bincount(self.center)))
         return np.argsort(self.center, kind="stable"), starts
 
-    def _visit(
-        self, wanted: np.ndarray | None
-    ) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray], np.ndarray, slice]]:
-        """For rising row numbers, or all: (a segment's columns, its arrays, the rows' places in
-        it, their places among those wanted)."""
+    def _visit(self, wanted: np.ndarray | None) -> Iterator[tuple["_Found", slice]]:
+        """For rising row numbers, or all: (those of a segment, their places among them)."""
         bounds = self._starts if wanted is None else np.searchsorted(wanted, self._starts)
         for at, (segment, rows) in enumerate(self._pieces):
             out = slice(bounds[at], bounds[at + 1])
             if out.start < out.stop:
                 taken = rows if wanted is None else rows.take(wanted[out] - self._starts[at])
-                yield (*segment.open(), taken, out)
+                yield _Found(segment, taken), out
 
     def hashes(self, wanted: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [arrays["hash"].take(rows) for _, arrays, rows, _ in self._visit(wanted)]
-        )
+        return np.concatenate([found.take("hash") for found, _ in self._visit(wanted)])
 
     def codes(self, legend: Legend, category: str) -> np.ndarray:
-        found = np.empty(len(self.time), np.uint16)
-        for columns, arrays, rows, out in self._visit(None):
-            found[out] = _stored_codes(
-                columns, arrays["codes"].take(rows, axis=0), legend, category
-            )
-        return found
+        return np.concatenate([found.codes(legend, category) for found, _ in self._visit(None)])
 
     def level_counts(self) -> dict[str, dict[str, int]]:
         """For each categorical column, the rows of each level."""
-        found: dict[str, dict[str, int]] = {}
-        for columns, arrays, rows, _ in self._visit(None):
-            for at, (name, levels) in enumerate(columns["codes"].items()):
-                counts = found.setdefault(name, {})
-                for level, count in zip(
-                    levels, np.bincount(arrays["codes"][rows, at]), strict=False
-                ):
+        totals: dict[str, dict[str, int]] = {}
+        for found, _ in self._visit(None):
+            for codes, (name, levels) in zip(
+                found.own_codes.T, found.columns["codes"].items(), strict=True
+            ):
+                counts = totals.setdefault(name, {})
+                for level, count in zip(levels, np.bincount(codes), strict=False):
                     counts[level] = counts.get(level, 0) + int(count)
-        return found
+        return totals
 
     def read(
         self, legend: Legend, optional: list[str], wanted: np.ndarray | None = None
@@ -103,13 +93,12 @@ class SpilledCenters:
             bits=np.zeros((count, (len(legend.bits) + 7) // 8), np.uint8),
             codes=np.empty((count, len(legend.categories)), np.uint16),
         )
-        for columns, arrays, rows, out in self._visit(wanted):
+        for found, out in self._visit(wanted):
             for name, values in fields.items():
-                values[out] = arrays[name].take(rows)
-            _store_numbers(columns, arrays, rows, covariates.take(out))
-            codes = arrays["codes"].take(rows, axis=0)
+                values[out] = found.take(name)
+            found.store_numbers(covariates.take(out))
             for at, name in enumerate(legend.categories):
-                covariates.codes[out, at] = _stored_codes(columns, codes, legend, name)
+                covariates.codes[out, at] = found.codes(legend, name)
         return StoredRows({"time": time} | fields, covariates)
 
 
@@ -124,36 +113,49 @@ def _rows_of(keys: np.ndarray, arrays: dict[str, np.ndarray]) -> tuple[np.ndarra
     return rows.astype(np.int32), np.repeat(numbers, counts)
 
 
-def _stored_codes(
-    columns: dict[str, Any], codes: np.ndarray, legend: Legend, category: str
-) -> np.ndarray:
-    """Of one category. `codes` has some rows of all, as a segment numbers their levels."""
-    code_of = legend.codes[category]
-    table = np.array([code_of.get(level, 0) for level in columns["codes"][category]], np.uint16)
-    return table.take(codes[:, list(columns["codes"]).index(category)])
+class _Found:
+    """Some rows of one segment."""
 
+    def __init__(self, segment: Segment, rows: np.ndarray) -> None:
+        self.columns, self._arrays = segment.open()
+        self._repeats, self._rows = segment.repeats, rows
 
-def _store_numbers(
-    columns: dict[str, Any], arrays: dict[str, np.ndarray], rows: np.ndarray, out: Covariates
-) -> None:
-    """A segment may hold a column in a narrower form than the whole cohort allows."""
-    legend = out.legend
-    same_reals, same_bits = (tuple(columns[k]) == getattr(legend, k) for k in ("reals", "bits"))
-    if same_reals:
-        arrays["reals"].take(rows, axis=0, out=out.reals, mode="clip")  # Else it is buffered.
-    if same_bits:
-        arrays["bits"].take(rows, axis=0, out=out.bits, mode="clip")
-    if same_reals and same_bits:
-        return
-    values: dict[str, np.ndarray] = {}
-    for kind in ("reals", "wholes"):
-        values.update(zip(columns[kind], arrays[kind].take(rows, axis=0).T, strict=True))
-    if not same_bits:
-        packed = arrays["bits"].take(rows, axis=0)
-        flags = np.unpackbits(packed, bitorder="little").reshape(len(rows), -1)
-        values.update(zip(columns["bits"], flags.T, strict=False))
-        for at, flag in enumerate(legend.bits):
-            out.bits[:, at // 8] |= (values[str(flag)] == 1) * np.uint8(1 << at % 8)
-    if not same_reals:
-        for at, name in enumerate(legend.reals):
-            out.reals[:, at] = values[name]
+    def take(self, name: str) -> np.ndarray:
+        return self._arrays[name].take(self._rows, axis=0)
+
+    @cached_property
+    def own_codes(self) -> np.ndarray:
+        """Of all categories, as the segment numbers their levels."""
+        return self.take("codes")
+
+    def codes(self, legend: Legend, category: str) -> np.ndarray:
+        categories, code_of = self.columns["codes"], legend.codes[category]
+        table = np.array([code_of.get(level, 0) for level in categories[category]], np.uint16)
+        return table.take(self.own_codes[:, list(categories).index(category)])
+
+    def _reals(self, out: np.ndarray) -> np.ndarray:
+        if self._repeats:
+            self._repeats.take(self._rows, out)
+        else:  # In any other mode the rows are buffered.
+            self._arrays["reals"].take(self._rows, axis=0, out=out, mode="clip")
+        return out
+
+    def store_numbers(self, out: Covariates) -> None:
+        """A segment may hold a column in a narrower form than the whole cohort allows."""
+        legend, columns, count = out.legend, self.columns, len(self._rows)
+        same_reals, same_bits = (tuple(columns[k]) == getattr(legend, k) for k in ("reals", "bits"))
+        reals = self._reals(out.reals if same_reals else np.empty((count, len(columns["reals"]))))
+        if same_bits:
+            self._arrays["bits"].take(self._rows, axis=0, out=out.bits, mode="clip")
+        if same_reals and same_bits:
+            return
+        values = dict(zip(columns["reals"], reals.T, strict=True))
+        values.update(zip(columns["wholes"], self.take("wholes").T, strict=True))
+        if not same_bits:
+            flags = np.unpackbits(self.take("bits"), bitorder="little").reshape(count, -1)
+            values.update(zip(columns["bits"], flags.T, strict=False))
+            for at, flag in enumerate(legend.bits):
+                out.bits[:, at // 8] |= (values[str(flag)] == 1) * np.uint8(1 << at % 8)
+        if not same_reals:
+            for at, name in enumerate(legend.reals):
+                out.reals[:, at] = values[name]

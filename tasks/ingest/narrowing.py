@@ -68,6 +68,8 @@ class NarrowRows:
     """Those four, (rows, any); `time`, `event`, `hash` and the optional fields, (rows,); and
     the sorted keys of `centers`, each of which has `counts` rows from its one of `starts`."""
     totals: CenterTotals
+    source_places: np.ndarray | None = None
+    """Of imputed data: each row's place in the chunk as it was read."""
 
 
 def narrow(encoded: Encoded, layout: Layout, room: Room) -> NarrowRows | None:
@@ -77,7 +79,7 @@ def narrow(encoded: Encoded, layout: Layout, room: Room) -> NarrowRows | None:
         return None
     # In order of time, a large center is later gathered from a few runs of rows, not at random.
     # Imputed sets are matched by the order that their ties have in the source.
-    is_stack = bool(layout.spec.imputation)
+    is_stack = layout.spec.imputation in encoded.factors
     kept = kept.take(rising_order(encoded.fields[fields.TIME].take(kept), stable=is_stack))
     center_codes, center_names = encoded.centers
     names, ranks = np.unique(np.array([n or "" for n in center_names], object), return_inverse=True)
@@ -100,7 +102,7 @@ def narrow(encoded: Encoded, layout: Layout, room: Room) -> NarrowRows | None:
         hashes=np.add.reduceat(arrays["hash"], starts)[by_key],
     )
     arrays |= {"centers": totals.keys, "starts": starts[by_key], "counts": totals.rows}
-    return NarrowRows(columns, arrays, totals)
+    return NarrowRows(columns, arrays, totals, order if is_stack else None)
 
 
 def _outcome(

@@ -13,7 +13,7 @@ _CAN_RETURN = hasattr(mmap, "MADV_HUGEPAGE")
 
 
 class Returnable:
-    """For one matrix. A small one, or one on a system other than Linux, is kept whole."""
+    """For one matrix at a time. A small one, or one on a system other than Linux, is kept whole."""
 
     def __init__(self) -> None:
         self._map: mmap.mmap | None = None
@@ -22,16 +22,13 @@ class Returnable:
     def matrix(self, shape: tuple[int, int]) -> np.ndarray:
         """Of float64, with no values yet."""
         rows, columns = shape
-        self._row_bytes = 8 * columns
+        self._row_bytes, self._returned = 8 * columns, 0
         if not _CAN_RETURN or rows * self._row_bytes < 2 * _PAGE:
+            self._map = None
             return np.empty(shape)
         size = -(-rows * self._row_bytes // _PAGE) * _PAGE
-        try:
-            self._map = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-        except OSError:
-            raise MemoryError from None
-        with suppress(OSError):  # The system may have no large pages.
-            self._map.madvise(mmap.MADV_HUGEPAGE)
+        if self._map is None or len(self._map) < size:
+            self._map = _new_map(size)
         return np.frombuffer(self._map, float, rows * columns).reshape(shape)
 
     def return_before(self, row: int) -> None:
@@ -41,3 +38,13 @@ class Returnable:
             with suppress(OSError):  # Memory that is locked stays.
                 self._map.madvise(mmap.MADV_DONTNEED, self._returned, end - self._returned)
             self._returned = end
+
+
+def _new_map(size: int) -> mmap.mmap:
+    try:
+        memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    except OSError:
+        raise MemoryError from None
+    with suppress(OSError):  # The system may have no large pages.
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return memory

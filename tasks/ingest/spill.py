@@ -11,7 +11,7 @@ import os
 import tempfile
 import threading
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -20,6 +20,7 @@ import numpy as np
 from .encode import Encoded
 from .layout import Layout
 from .narrowing import CenterTotals, Dropped, NarrowRows, dropped_rows, narrow
+from .repeats import FirstSet, Repeats
 from .returnable import Returnable
 
 _LENGTH_BYTES = 8
@@ -41,6 +42,8 @@ class Segment:
     last_center: str
     memory: Returnable | None = None
     """Of its real columns, if it is held in memory."""
+    repeats: Repeats | None = None
+    """In place of its array `reals`, if the rows are much like those of an earlier imputed set."""
 
     def keep_only(self, centers: np.ndarray) -> None:
         """Frees what it can. The numbers of centers without these keys must not be read again."""
@@ -88,6 +91,9 @@ class Spill:
         self._file: IO[bytes] | None = None
         self._name: str | int = ""
         self._lock = threading.Lock()
+        self._vacated: list[Returnable] = []
+        """Memory that has been touched already, which makes it far quicker to fill."""
+        self._first_set = FirstSet(layout.spec.imputation or "")
 
     def close(self) -> None:
         """Other nodes see a named file whole only once it is closed."""
@@ -100,7 +106,8 @@ class Spill:
 
     def add(self, encoded: Encoded) -> Spilled:
         dropped = dropped_rows(encoded)
-        memory = Returnable()
+        with self._lock:
+            memory = self._vacated.pop() if self._vacated else Returnable()
         room = memory.matrix if self._memory_left else np.empty
         if (rows := narrow(encoded, self._layout, room)) is None:
             return Spilled(dropped)
@@ -113,6 +120,20 @@ class Spill:
             place, min(names, default=""), max(names, default=""), memory if fits else None
         )
         return Spilled(dropped, segment, rows.totals)
+
+    def without_repeats(self, spilled: Spilled) -> Spilled:
+        """Lets go of what a stack repeats. It must be given each chunk in the source's order."""
+        segment = spilled.segment
+        if segment is None or not isinstance(rows := segment.place, NarrowRows):
+            return spilled
+        if rows.source_places is None or (repeats := self._first_set.repeats_in(rows)) is None:
+            return spilled
+        with self._lock:
+            self._memory_left += rows.arrays["reals"].nbytes - repeats.nbytes
+            self._vacated += [segment.memory] if segment.memory else []
+        rest = {key: array for key, array in rows.arrays.items() if key != "reals"}
+        place = replace(rows, arrays=rest, source_places=None)
+        return replace(spilled, segment=replace(segment, place=place, memory=None, repeats=repeats))
 
     def _write(self, rows: NarrowRows) -> _Extent:
         file = self._file = self._file or self._create()
