@@ -4,7 +4,6 @@ import logging
 import os
 import shutil
 import tempfile
-from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
@@ -19,14 +18,14 @@ from ...tasks.ingest.build import BuildRequest
 from ...tasks.ingest.encode import Scope
 from ...tasks.ingest.jobs import BuildJob, ReadJob, ReadRequest
 from ...tasks.ingest.layout import Layout
-from ...tasks.ingest.narrowing import CenterTotals, Dropped
 from ...tasks.ingest.readers import Source, SourceFile, Split, WrongCutError
 from ...tasks.ingest.scan import Seen, in_threads, see, validate
-from ...tasks.ingest.spill import Segment, Spill, Spilled
+from ...tasks.ingest.spill import Spill
 from ...tasks.ingest.tally import Reading, Tally
 from ...tasks.pieces import even_ranges
 from ..execution.resources import Resources
 from ..progress import Progress
+from .spill_index import SpillIndex
 
 if TYPE_CHECKING:
     from ..execution.on_dask import OnDask
@@ -37,27 +36,6 @@ JOBS_PER_THREAD = 4
 """Enough for the threads to end at about the same time."""
 _MOST_WORK_IN_A_JOB = 2**24
 """Cells that take a second or two, so that a worker that joins late still gets a share."""
-_TOTALS_MERGED_AT_ONCE = 32
-
-
-class SpillIndex:
-    """What the driver keeps of the rows: totals by center, and where the segments lie."""
-
-    def __init__(self) -> None:
-        self.segments: list[Segment] = []
-        self.dropped: Dropped = Counter()
-        self._totals: list[CenterTotals] = []
-
-    def add(self, spilled: Spilled) -> None:
-        self.dropped.update(spilled.dropped)
-        if spilled.segment and spilled.totals:
-            self.segments.append(spilled.segment)
-            self._totals.append(spilled.totals)
-        if len(self._totals) > _TOTALS_MERGED_AT_ONCE:
-            self._totals = [CenterTotals.merged(self._totals)]
-
-    def totals(self) -> CenterTotals | None:
-        return CenterTotals.merged(self._totals) if self._totals else None
 
 
 class Crew:
@@ -117,7 +95,7 @@ class Crew:
         chunks = (chunk for split in splits for chunk in split.chunks())
         with closing(in_threads(look, chunks, self._resources.driver_threads)) as looks:
             for seen in looks:
-                seen.kept = spill.without_repeats(seen.kept)
+                seen.kept.segments = list(map(spill.without_repeats, seen.kept.segments))
                 yield seen
 
 

@@ -17,7 +17,7 @@ from ...data_schema.partition import Legend
 from ...data_schema.spec import Spec
 from ...tasks.ingest import verdicts
 from ...tasks.ingest.build import LOAD_BYTES, BuildRequest, Storage, pack
-from ...tasks.ingest.encode import Scope, keys_of
+from ...tasks.ingest.encode import Scope
 from ...tasks.ingest.gathering import SpilledCenters
 from ...tasks.ingest.jobs import BuildJob
 from ...tasks.ingest.layout import Layout, match_columns, read_options
@@ -29,7 +29,8 @@ from ..cohort import Levels
 from ..execution.placement import Placement
 from ..execution.resources import Resources
 from ..progress import Progress
-from .crew import Crew, SpillIndex, WorkerCrew
+from .crew import Crew, WorkerCrew
+from .spill_index import SpillIndex
 
 _COMPANIONS = {".dat": "*.[hH][tT][mM]*", ".sas7bdat": "*.sas7bcat"}
 """Files beside the data that name its columns or its levels."""
@@ -72,30 +73,27 @@ class Release:
         crew = self._crew
         batches = self._batches(groups, storage.row_bytes)
         has_spare_core = 2 * len(batches) <= crew.threads
-        request = BuildRequest(crew.index.segments, storage, crew.folder, folder, has_spare_core)
+        request = BuildRequest(storage, crew.folder, folder, has_spare_core)
         self._progress.update("Partitioning", "", 0.0)
         built = crew.build(batches, request)
-        waiting = keys_of([name for group in groups for name in group])
+        waiting = [name for batch in batches for name in batch.names]
         for done, (batch, files) in enumerate(zip(batches, built, strict=True), 1):
             for group, (file, *further) in zip(batch.groups, files, strict=True):
                 for place, name in enumerate(group):
                     centers[name].partition, centers[name].place = file, place
                     centers[name].further_sets = further
-            waiting = waiting[sum(map(len, batch.groups)) :]
-            for segment in request.segments:
-                segment.keep_only(waiting)
+            waiting = waiting[len(batch.names) :]
+            crew.index.keep_only(waiting)
             self._progress.update("Partitioning", "", done / len(batches))
 
     def _batches(self, groups: list[list[str]], row_bytes: int) -> list[BuildJob]:
-        """Each task visits every segment, so the more there are, the more groups it takes."""
+        """Each task visits every chunk, so the more there are, the more groups it takes."""
         centers, crew = self.manifest.centers, self._crew
         sizes = [
             row_bytes * sum(centers[name].rows * len(centers[name].files) for name in group)
             for group in groups
         ]
-        most = min(
-            len(crew.index.segments) * _BYTES_PER_VISIT, LOAD_BYTES, sum(sizes) // crew.threads
-        )
+        most = min(crew.index.n_chunks * _BYTES_PER_VISIT, LOAD_BYTES, sum(sizes) // crew.threads)
         batches: list[BuildJob] = []
         filled = 0
         for group, size in zip(groups, sizes, strict=True):
@@ -105,6 +103,8 @@ class Release:
             batches[-1].groups.append(group)
             batches[-1].rows += size // row_bytes
             filled += size
+        for batch in batches:
+            batch.segments = crew.index.segments_of(batch.names)
         return batches
 
     def levels(self, without: Collection[str] = ()) -> Levels:

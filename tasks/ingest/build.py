@@ -83,7 +83,6 @@ def pack(
 
 @dataclass(frozen=True, repr=False)
 class BuildRequest:
-    segments: Sequence[Segment]
     storage: Storage
     scratch: Path
     folder: Path
@@ -91,14 +90,16 @@ class BuildRequest:
     """Whether there are so few tasks that each may use two."""
 
 
-def build_partitions(groups: list[list[str]], request: BuildRequest) -> list[list[str]]:
+def build_partitions(
+    groups: list[list[str]], segments: Sequence[Segment], request: BuildRequest
+) -> list[list[str]]:
     """The files of each group of centers. Many groups together spare visits to the segments.
 
     Rows that exceed one load are sorted by their times alone, and then read a load at a time, so
     a center need not fit in memory.
     """
     storage, names = request.storage, [name for group in groups for name in group]
-    builder = _Builder(SpilledCenters(names, request.segments), request)
+    builder = _Builder(SpilledCenters(names, segments), request)
     by_center, starts = builder.found.by_center()
     sets = None
     if storage.imputation:

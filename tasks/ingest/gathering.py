@@ -35,7 +35,7 @@ class SpilledCenters:
         """Each segment that has any of the rows, and their places in it."""
         centers, times = [np.empty(0, np.uint8)], [np.empty(0)]
         for segment in segments:
-            if segment.last_center < first or segment.first_center > last:
+            if not segment.may_hold(first, last):
                 continue
             arrays = segment.open()[1]
             rows, center = _rows_of(keys, arrays)

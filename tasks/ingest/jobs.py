@@ -18,7 +18,7 @@ from .encode import Scope
 from .layout import Layout
 from .readers import SourceFile, Split, WrongCutError
 from .scan import Seen, see
-from .spill import Spill, Spilled
+from .spill import Segment, Spill, Spilled
 from .tally import Reading
 
 
@@ -123,11 +123,16 @@ class BuildJob:
     groups: list[list[str]]
     """The centers of each partition."""
     rows: int = 0
+    segments: list[Segment] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for group in self.groups for name in group]
 
     @property
     def label(self) -> str:
-        return f"storing {describe_centers([name for group in self.groups for name in group])}"
+        return f"storing {describe_centers(self.names)}"
 
 
 def build_job(job: BuildJob, context: Context | None, request: BuildRequest) -> list[list[str]]:
-    return build_partitions(job.groups, request)
+    return build_partitions(job.groups, job.segments, request)

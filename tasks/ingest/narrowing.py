@@ -67,9 +67,43 @@ class NarrowRows:
     arrays: dict[str, np.ndarray]
     """Those four, (rows, any); `time`, `event`, `hash` and the optional fields, (rows,); and
     the sorted keys of `centers`, each of which has `counts` rows from its one of `starts`."""
-    totals: CenterTotals
     source_places: np.ndarray | None = None
     """Of imputed data: each row's place in the chunk as it was read."""
+
+    @property
+    def totals(self) -> CenterTotals:
+        keys, starts, counts = (self.arrays[key] for key in ("centers", "starts", "counts"))
+        in_order = np.argsort(starts)
+
+        def sums(values: np.ndarray, dtype: type) -> np.ndarray:
+            return np.add.reduceat(values, starts[in_order], dtype=dtype)[np.argsort(in_order)]
+
+        events, hashes = (
+            sums(self.arrays["event"] > 0, np.int64),
+            sums(self.arrays["hash"], np.uint64),
+        )
+        return CenterTotals(keys, counts, events, hashes)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays.values())
+
+    def cut(self, count: int) -> dict[int, "NarrowRows"]:
+        """Up to so many pieces, by their places among as many equal shares. No center is cut."""
+        starts, counts = self.arrays["starts"], self.arrays["counts"]
+        piece_of = (starts + counts // 2) * count // counts.sum()
+        return {
+            piece: self._of_centers(piece_of == piece) for piece in np.unique(piece_of).tolist()
+        }
+
+    def _of_centers(self, wanted: np.ndarray) -> "NarrowRows":
+        """Their rows must lie together."""
+        by_center = {key: self.arrays[key][wanted] for key in ("centers", "starts", "counts")}
+        first = by_center["starts"].min()
+        by_center["starts"] -= first
+        rows = slice(first, first + by_center["counts"].sum())
+        by_row = {key: array[rows] for key, array in self.arrays.items() if key not in by_center}
+        return NarrowRows(self.columns, by_row | by_center)
 
 
 def narrow(encoded: Encoded, layout: Layout, room: Room) -> NarrowRows | None:
@@ -95,14 +129,8 @@ def narrow(encoded: Encoded, layout: Layout, room: Room) -> NarrowRows | None:
     keys, counts = keys[counts > 0], counts[counts > 0]
     starts, by_key = np.cumsum(counts) - counts, np.argsort(keys)
     arrays["hash"] = hashes.finish()
-    totals = CenterTotals(
-        keys[by_key],
-        rows=counts[by_key],
-        events=np.add.reduceat(arrays["event"] > 0, starts, dtype=np.int64)[by_key],
-        hashes=np.add.reduceat(arrays["hash"], starts)[by_key],
-    )
-    arrays |= {"centers": totals.keys, "starts": starts[by_key], "counts": totals.rows}
-    return NarrowRows(columns, arrays, totals, order if is_stack else None)
+    arrays |= {"centers": keys[by_key], "starts": starts[by_key], "counts": counts[by_key]}
+    return NarrowRows(columns, arrays, order if is_stack else None)
 
 
 def _outcome(

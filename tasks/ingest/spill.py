@@ -10,8 +10,8 @@ import mmap
 import os
 import tempfile
 import threading
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -24,6 +24,8 @@ from .repeats import FirstSet, Repeats
 from .returnable import Returnable
 
 _LENGTH_BYTES = 8
+_NAMED_FILES = 8
+_CUT_FROM_BYTES = 2**20
 
 
 class _Extent(NamedTuple):
@@ -35,7 +37,7 @@ class _Extent(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Segment:
-    """The kept rows of one chunk."""
+    """The kept rows of one chunk, or those of some of its centers."""
 
     place: NarrowRows | _Extent
     first_center: str
@@ -44,6 +46,16 @@ class Segment:
     """Of its real columns, if it is held in memory."""
     repeats: Repeats | None = None
     """In place of its array `reals`, if the rows are much like those of an earlier imputed set."""
+
+    @property
+    def path(self) -> str | None:
+        """Of its file, if that has a name."""
+        file = self.place.file if isinstance(self.place, _Extent) else None
+        return file if isinstance(file, str) else None
+
+    def may_hold(self, first_center: str, last_center: str) -> bool:
+        """Whether it may have rows of a center from the one to the other, in order of name."""
+        return self.first_center <= last_center and first_center <= self.last_center
 
     def keep_only(self, centers: np.ndarray) -> None:
         """Frees what it can. The numbers of centers without these keys must not be read again."""
@@ -76,20 +88,23 @@ class Spilled:
     """What the driver is told of one chunk's rows. Without kept rows there is only `dropped`."""
 
     dropped: Dropped
-    segment: Segment | None = None
+    segments: list[Segment] = field(default_factory=list)
     totals: CenterTotals | None = None
 
 
 class Spill:
-    """One owner-only file, which is made when the first rows need it."""
+    """Owner-only files, which are made when the first rows need them.
+
+    Large chunks are shared among a few named files by center, so that the first of those can be
+    removed while later centers are still being stored.
+    """
 
     def __init__(self, folder: Path, layout: Layout, memory_bytes: int | None = None) -> None:
         """With `memory_bytes` it serves this process alone: rows stay in memory up to that size,
         and then go to a nameless file that no crash can leave behind."""
-        self._folder, self._layout = folder, layout
-        self._is_named, self._memory_left = memory_bytes is None, memory_bytes or 0
-        self._file: IO[bytes] | None = None
-        self._name: str | int = ""
+        self._layout, self._memory_left = layout, memory_bytes or 0
+        is_named = memory_bytes is None
+        self._files = [_File(folder, is_named) for _ in range(_NAMED_FILES if is_named else 1)]
         self._lock = threading.Lock()
         self._vacated: list[Returnable] = []
         """Memory that has been touched already, which makes it far quicker to fill."""
@@ -97,45 +112,64 @@ class Spill:
 
     def close(self) -> None:
         """Other nodes see a named file whole only once it is closed."""
-        if self._file is not None:
-            self._file.close()
+        with ExitStack() as stack:
+            for file in self._files:
+                stack.callback(file.close)
 
     def abandon(self) -> None:
         with suppress(OSError):  # Closing retries a write that a full disk has already refused.
             self.close()
 
     def add(self, encoded: Encoded) -> Spilled:
-        dropped = dropped_rows(encoded)
+        dropped, names = dropped_rows(encoded), encoded.tally.centers
         with self._lock:
             memory = self._vacated.pop() if self._vacated else Returnable()
         room = memory.matrix if self._memory_left else np.empty
         if (rows := narrow(encoded, self._layout, room)) is None:
             return Spilled(dropped)
-        size, names = sum(a.nbytes for a in rows.arrays.values()), encoded.tally.centers.values()
         with self._lock:
-            fits = size <= self._memory_left
-            self._memory_left = self._memory_left - size if fits else 0
-            place = rows if fits else self._write(rows)
-        segment = Segment(
-            place, min(names, default=""), max(names, default=""), memory if fits else None
-        )
-        return Spilled(dropped, segment, rows.totals)
+            if rows.nbytes <= self._memory_left:
+                self._memory_left -= rows.nbytes
+                segments = [Segment(rows, *_first_and_last(rows, names), memory)]
+            else:
+                self._memory_left = 0
+                pieces = rows.cut(len(self._files) if rows.nbytes >= _CUT_FROM_BYTES else 1)
+                segments = [
+                    Segment(self._files[at].write(piece), *_first_and_last(piece, names))
+                    for at, piece in pieces.items()
+                ]
+        return Spilled(dropped, segments, rows.totals)
 
-    def without_repeats(self, spilled: Spilled) -> Spilled:
-        """Lets go of what a stack repeats. It must be given each chunk in the source's order."""
-        segment = spilled.segment
-        if segment is None or not isinstance(rows := segment.place, NarrowRows):
-            return spilled
-        if rows.source_places is None or (repeats := self._first_set.repeats_in(rows)) is None:
-            return spilled
+    def without_repeats(self, segment: Segment) -> Segment:
+        """Lets go of what a stack repeats. It must be given each segment in the source's order."""
+        if not isinstance(rows := segment.place, NarrowRows) or rows.source_places is None:
+            return segment
+        if (repeats := self._first_set.repeats_in(rows)) is None:
+            return segment
         with self._lock:
             self._memory_left += rows.arrays["reals"].nbytes - repeats.nbytes
             self._vacated += [segment.memory] if segment.memory else []
         rest = {key: array for key, array in rows.arrays.items() if key != "reals"}
-        place = replace(rows, arrays=rest, source_places=None)
-        return replace(spilled, segment=replace(segment, place=place, memory=None, repeats=repeats))
+        return replace(segment, place=NarrowRows(rows.columns, rest), memory=None, repeats=repeats)
 
-    def _write(self, rows: NarrowRows) -> _Extent:
+
+def _first_and_last(rows: NarrowRows, names: dict[float, str]) -> tuple[str, str]:
+    """Of their centers. Rows that lack one are refused before any are stored."""
+    own = [names.get(key, "") for key in rows.arrays["centers"].tolist()]
+    return min(own), max(own)
+
+
+class _File:
+    def __init__(self, folder: Path, is_named: bool) -> None:
+        self._folder, self._is_named = folder, is_named
+        self._file: IO[bytes] | None = None
+        self._name: str | int = ""
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def write(self, rows: NarrowRows) -> _Extent:
         file = self._file = self._file or self._create()
         shapes = {key: (array.dtype.str, array.shape) for key, array in rows.arrays.items()}
         header = json.dumps({"columns": rows.columns, "arrays": shapes}).encode()

@@ -148,6 +148,21 @@ def test_the_spill_is_private_and_narrow(client):
     assert sum(sizes) < sum(Path(file).stat().st_size for file in manifest.partitions())
 
 
+@pytest.mark.parametrize("sorted_by", ["time", "center"])
+def test_the_spill_is_removed_as_its_centers_are_stored(client, monkeypatch, sorted_by):
+    def look(self, stage, *_):
+        if stage == "Partitioning":
+            left.append(sum(path.stat().st_size for path in Path().rglob("*.spill")))
+
+    frame, left = simulated(400_000, 30, 0, "kidney").sort_values(sorted_by), []
+    frame.to_parquet("a.parquet", row_group_size=50_000)
+    expected = ingest("a.parquet")
+    monkeypatch.setattr(Progress, "update", look)
+    with idle_driver():
+        assert ingest("a.parquet", client) == expected
+    assert left[len(left) // 2] < 0.7 * left[0] and left[-1] == 0
+
+
 def test_a_dask_frame_is_read_where_it_lives(client):
     expected = ingest(FRAME)
     frame = client.persist(dd.from_pandas(FRAME, npartitions=5))
