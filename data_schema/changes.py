@@ -22,19 +22,19 @@ class Changes(NamedTuple):
     def between(cls, twins: np.ndarray, rows: np.ndarray) -> "Changes":
         """Both are float64, (rows, columns). They are compared by their bits, so NaN equals NaN."""
         differs = twins.view(np.uint64) != rows.view(np.uint64)
-        cells = np.flatnonzero(differs)
         changed = np.packbits(differs, axis=1, bitorder="little")
-        return cls(changed, _first_of_each_row(cells, rows), rows.take(cells))
+        row, column = _set_bits(changed)
+        return cls(changed, np.searchsorted(row, np.arange(len(rows))), rows[row, column])
 
     def apply(self, places: np.ndarray, twins: np.ndarray) -> None:
         """Turns `twins`, (places, columns), into the rows at these places."""
-        columns, changed = twins.shape[1], self.changed.take(places, axis=0)
-        differs = np.unpackbits(changed, axis=1, count=columns, bitorder="little").view(bool)
-        cells = np.flatnonzero(differs)
-        shifts = self.first_change.take(places) - _first_of_each_row(cells, twins)
-        twins.put(cells, self.changes.take(np.arange(len(cells)) + shifts.take(cells // columns)))
+        row, column = _set_bits(self.changed.take(places, axis=0))
+        within_row = np.arange(len(row)) - np.searchsorted(row, row)
+        twins[row, column] = self.changes.take(self.first_change.take(places[row]) + within_row)
 
 
-def _first_of_each_row(cells: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """`cells` are rising places in the flattened matrix."""
-    return np.searchsorted(cells, np.arange(len(matrix)) * matrix.shape[1])
+def _set_bits(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(their rows, their columns), row by row. Only the few bytes that have any are unpacked."""
+    used = np.flatnonzero(packed != 0)
+    bits = np.flatnonzero(np.unpackbits(packed.take(used), bitorder="little").view(bool))
+    return np.divmod(8 * used.take(bits // 8) + bits % 8, 8 * packed.shape[1])
