@@ -1,18 +1,21 @@
 """Two studies in format 2, as tvcox 0.2.0 stored them. Their data is synthetic.
 
 `causes` has a formula, competing causes, late entry, weights, a stored column and every section. It
-was then corrected, and a center was left out. `imputed` has three imputed sets.
+was then corrected, and a center was left out. `imputed` has three imputed sets. `changes` is just
+the two partitions of a stack that is wide enough for its second set to be stored as changes.
 """
 
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from study_support import history
 from support import ROOT, summary
 
 from tvcox import load
+from tvcox.data_schema.partition import Partition
 
 pytestmark = pytest.mark.notices("rows_as_patients", "unsupported", "use_score_test")
 
@@ -66,3 +69,11 @@ def test_a_refresh_and_a_rerun_keep_its_correction_and_its_partitions(cli):
 def test_its_stored_column_serves_another_model(cli):
     cli("refit", "causes", "--formula", "treated + group + spare", "--out", "other")
     assert "spare" in load("other").terms_
+
+
+def test_a_set_that_is_stored_as_changes_has_its_values():
+    first, second = sorted(map(Partition, Path("changes").iterdir()), key=lambda p: bool(p.base))
+    expected = np.arange(54.0).reshape(6, 9) + 0.5
+    np.testing.assert_array_equal(first.read(slice(0, 6)).reals, expected)
+    expected[[1, 1, 4], [0, 8, 3]] *= -1
+    np.testing.assert_array_equal(second.read(slice(0, 6)).reals, expected)
