@@ -19,7 +19,7 @@ import numpy as np
 import xxhash
 
 from . import FORMAT_VERSION
-from .changes import Changes
+from .changed_cells import ChangedCells
 from .coding import Coding
 from .errors import DamagedPartitionError, InputError
 
@@ -192,7 +192,7 @@ class Partition:
 
     def _with_changes(self, rows: np.ndarray) -> Covariates:
         twins = self._base_partition["reals"].take(rows, axis=0)
-        Changes(*(self[name] for name in Changes._fields)).apply(rows, twins)
+        ChangedCells(*(self[name] for name in ChangedCells._fields)).apply(rows, twins)
         return Covariates(self.legend, twins, self["bits"][rows], self["codes"][rows])
 
     @cached_property

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data_schema.changes import LEAST_COLUMNS
+from ...data_schema.changed_cells import LEAST_COLUMNS
 from ...data_schema.coding import FIRST_COVARIATE, text_key
 from ...data_schema.partition import Covariates, Legend, tile_rows
 from .gathering import SpilledCenters, StoredRows

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data_schema.changes import LEAST_COLUMNS, Changes
+from ...data_schema.changed_cells import LEAST_COLUMNS, ChangedCells
 from .narrowing import NarrowRows
 
 _MOST_CHANGED = 0.5
@@ -38,7 +38,7 @@ class Repeats(NamedTuple):
     """It stands for the reals of one chunk."""
 
     twins: Twins
-    changes: Changes
+    changes: ChangedCells
 
     @property
     def nbytes(self) -> int:
@@ -75,7 +75,7 @@ class FirstSet:
         if (twins := self._twins(chunk, within_set)) is None:
             return None
         twins.take(np.arange(len(reals)), their_reals := np.empty_like(reals))
-        changes = Changes.between(their_reals, reals)
+        changes = ChangedCells.between(their_reals, reals)
         return (
             Repeats(twins, changes) if len(changes.changes) < _MOST_CHANGED * reals.size else None
         )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...data_schema.changes import Changes
+from ...data_schema.changed_cells import ChangedCells
 from ...data_schema.partition import TO_THE_END, Legend, Partition, PartitionWriter
 from .gathering import StoredRows
 
@@ -68,7 +68,7 @@ class RowWriter:
     def _stored_form(self, reals: np.ndarray) -> dict[str, np.ndarray]:
         if self._base is None:
             return {"reals": reals}
-        own = Changes.between(self._base["reals"][self._rows : self._rows + len(reals)], reals)
+        own = ChangedCells.between(self._base["reals"][self._rows : self._rows + len(reals)], reals)
         in_file = own._replace(first_change=own.first_change + self._changes)
         self._changes += len(own.changes)
         return in_file._asdict()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import ROLES
 
-from tvcox.data_schema.changes import Changes
+from tvcox.data_schema.changed_cells import ChangedCells
 from tvcox.data_schema.partition import Partition
 from tvcox.data_schema.study_file import build_spec
 from tvcox.pipeline.execution.placement import Placement
@@ -99,7 +99,7 @@ def test_changes_restore_any_rows_in_any_order(share):
     random = np.random.default_rng(1)
     twins = random.choice([0.0, 1.5, np.nan], (50, 11))
     rows = np.where(random.random(twins.shape) < share, -twins, twins)
-    changes, places = Changes.between(twins, rows), random.integers(0, 50, 80)
+    changes, places = ChangedCells.between(twins, rows), random.integers(0, 50, 80)
     changes.apply(places, restored := twins[places])
     assert restored.tobytes() == rows[places].tobytes()
     assert len(changes.changes) == np.count_nonzero(np.signbit(rows))

@@ -8,7 +8,7 @@ LEAST_COLUMNS = 8
 """Narrower rows are kept whole, since they would save little."""
 
 
-class Changes(NamedTuple):
+class ChangedCells(NamedTuple):
     """The cells in which each of some rows differs from another row, its twin."""
 
     changed: np.ndarray
@@ -19,7 +19,7 @@ class Changes(NamedTuple):
     """The rows' own values in those cells, row by row."""
 
     @classmethod
-    def between(cls, twins: np.ndarray, rows: np.ndarray) -> "Changes":
+    def between(cls, twins: np.ndarray, rows: np.ndarray) -> "ChangedCells":
         """Both are float64, (rows, columns). They are compared by their bits, so NaN equals NaN."""
         differs = twins.view(np.uint64) != rows.view(np.uint64)
         changed = np.packbits(differs, axis=1, bitorder="little")
