@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...data_schema import coding as fields
+from ...data_schema.changed_cells import LEAST_COLUMNS
 from ...data_schema.spec import Spec
 from .encode import Encoded, keys_of
 from .hashing import RowHashes
@@ -68,7 +69,7 @@ class NarrowRows:
     """Those four, (rows, any); `time`, `event`, `hash` and the optional fields, (rows,); and
     the sorted keys of `centers`, each of which has `counts` rows from its one of `starts`."""
     source_places: np.ndarray | None = None
-    """Of imputed data: each row's place in the chunk as it was read."""
+    """Of wide imputed data: each row's place in the chunk as it was read."""
 
     @property
     def totals(self) -> CenterTotals:
@@ -130,7 +131,8 @@ def narrow(encoded: Encoded, layout: Layout, room: Room) -> NarrowRows | None:
     starts, by_key = np.cumsum(counts) - counts, np.argsort(keys)
     arrays["hash"] = hashes.finish()
     arrays |= {"centers": keys[by_key], "starts": starts[by_key], "counts": counts[by_key]}
-    return NarrowRows(columns, arrays, order if is_stack else None)
+    is_wide = len(columns["reals"]) >= LEAST_COLUMNS
+    return NarrowRows(columns, arrays, order if is_stack and is_wide else None)
 
 
 def _outcome(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data_schema.changed_cells import LEAST_COLUMNS, ChangedCells
+from ...data_schema.changed_cells import ChangedCells
 from .narrowing import NarrowRows
 
 _MOST_CHANGED = 0.5
@@ -70,7 +70,7 @@ class FirstSet:
     def repeats_in(self, chunk: NarrowRows) -> Repeats | None:
         """None if the chunk is better kept whole."""
         reals, within_set = chunk.arrays["reals"], self._count(chunk)
-        if self._stretches[-1].chunk is chunk or reals.shape[1] < LEAST_COLUMNS:
+        if self._stretches[-1].chunk is chunk:
             return None
         if (twins := self._twins(chunk, within_set)) is None:
             return None
