@@ -17,6 +17,7 @@ from ..tasks.design_matrix import transformed
 from ..tasks.gaps import Gaps
 from .cohort import Cohort
 from .execution.executor import Executor
+from .passes import Passes
 from .ranks import Counted, Ranked, merge_counted
 
 _SAMPLE_ROWS = 2**12
@@ -35,8 +36,8 @@ class Surveyed:
 
 def survey_columns(cohort: Cohort, design: Design, executor: Executor, kept: Knots) -> Surveyed:
     """A spline that has knots in `kept` keeps them."""
-    parts, copies = cohort.parts(design), cohort.manifest.n_sets
-    spreads = column_ranges(cohort, design, executor)
+    parts, copies = _in_blocks(cohort, design, executor), cohort.manifest.n_sets
+    spreads = _ranges(cohort, design, parts, executor)
     require_defined(parts, executor, design, spreads)
     compound = [v for name, vs in design.variables.items() if design.is_compound(name) for v in vs]
     ranked = _rank(
@@ -58,11 +59,20 @@ def survey_columns(cohort: Cohort, design: Design, executor: Executor, kept: Kno
     return Surveyed(design.with_knots(knots), {n: s.rounded() for n, s in spreads.items()}, notices)
 
 
+def _in_blocks(cohort: Cohort, design: Design, executor: Executor) -> list[Part]:
+    """So that all workers share a large center."""
+    return Passes.over(executor, cohort.parts(design)).parts
+
+
 def column_ranges(cohort: Cohort, design: Design, executor: Executor) -> Spreads:
+    return _ranges(cohort, design, _in_blocks(cohort, design, executor), executor)
+
+
+def _ranges(cohort: Cohort, design: Design, parts: list[Part], executor: Executor) -> Spreads:
     coded = cohort.manifest.coding.by_name
     if not (numeric := [name for name in design.columns if not coded[name].levels]):
         return {}
-    ranges = np.array(executor.map(tasks.column_ranges, cohort.parts(design), numeric))
+    ranges = np.array(executor.map(tasks.column_ranges, parts, numeric))
     ends = zip(numeric, ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0), strict=True)
     return {name: Spread(low=low, high=high) for name, low, high in ends}
 

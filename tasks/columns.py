@@ -10,6 +10,7 @@ from ..data_schema.partition import Covariates
 from .context import Context, Part, open_partition, working_on
 from .design_matrix import transformed
 from .gaps import Gaps
+from .stored_rows import row_runs
 from .totals import Totals
 
 _ROWS_ABREAST = 32
@@ -19,7 +20,8 @@ def _tiles(parts: Sequence[Part], context: Context) -> Iterator[Covariates]:
     for part in parts:
         with working_on(part):
             stored = open_partition(part, context)
-            yield from map(stored.read, stored.spans(part.live))
+            for run in row_runs(part, stored):
+                yield from map(stored.read, stored.tiles(run))
 
 
 def column_ranges(parts: Sequence[Part], context: Context, columns: list[str]) -> list[np.ndarray]:

@@ -1,15 +1,15 @@
 """Counts and samples that describe a cohort. They need no model."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..data_schema.partition import Covariates, Partition
+from ..data_schema.partition import Covariates
 from .context import Context, Part, open_partition, working_on
 from .kernels.event_times import SLACK
-from .stored_rows import windows
+from .stored_rows import row_runs, windows
 from .subsets import Selection
 from .totals import Totals
 
@@ -37,7 +37,7 @@ def characteristics(
     for part in parts:
         with working_on(part):
             stored, samples = open_partition(part, context), []
-            for rows in (tile for run in _runs(part, stored) for tile in stored.tiles(run)):
+            for rows in (tile for run in row_runs(part, stored) for tile in stored.tiles(run)):
                 tile, codes = stored.read(rows), stored["event"][rows]
                 totals.sums["counts"] += _count_levels(tile, codes, request)
                 chosen = sampling.choose(stored, np.r_[rows]) - rows.start
@@ -45,11 +45,6 @@ def characteristics(
                 samples.append(np.c_[stored["time"][rows][chosen], codes[chosen], numbers])
             totals.by_center[part.name] = {"sample": np.concatenate(samples)}
     return totals
-
-
-def _runs(part: Part, stored: Partition) -> Iterable[range]:
-    """The blocks of a center cover each of its rows once in this way too."""
-    return [part.block.censored] if part.block else stored.runs(part.live)
 
 
 def _unpacked(tile: Covariates) -> np.ndarray:
@@ -96,7 +91,7 @@ def life_table(parts: Sequence[Part], context: Context, request: LifeTableReques
     for part in parts:
         with working_on(part):
             stored = open_partition(part, context)
-            for rows in (w for run in _runs(part, stored) for w in windows(run)):
+            for rows in (w for run in row_runs(part, stored) for w in windows(run)):
                 time, codes = stored["time"][rows], stored["event"][rows].astype(np.intp)
                 weight = stored["weight"][rows] if "weight" in stored else np.ones(len(time))
                 interval, fails = np.searchsorted(ends * SLACK, time), codes > 0

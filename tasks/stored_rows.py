@@ -4,7 +4,7 @@ The pages of a mapped array count as a worker's memory until the array is droppe
 center is read a window at a time, each through a map of its own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -19,6 +19,11 @@ _WINDOW_TILES = 4
 def windows(rows: range) -> Iterator[slice]:
     for start in range(rows.start, rows.stop, _WINDOW_ROWS):
         yield slice(start, min(start + _WINDOW_ROWS, rows.stop))
+
+
+def row_runs(part: Part, stored: Partition) -> Iterable[range]:
+    """For work that ignores risk sets. The blocks of a center cover each row once this way too."""
+    return [part.block.censored] if part.block else stored.runs(part.live)
 
 
 def own_rows(part: Part, stored: Partition) -> np.ndarray:

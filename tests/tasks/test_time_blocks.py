@@ -9,9 +9,10 @@ import pytest
 from distributed import Client, LocalCluster
 from support import assert_same_fit, cut_small, fit, simulated
 
+from tvcox import InputError
 from tvcox.pipeline.execution.executor import InProcess
 from tvcox.pipeline.passes import Passes
-from tvcox.tasks import cutting, exchange, risk_sets
+from tvcox.tasks import columns, cutting, exchange, risk_sets
 
 TABLES = ("coefficients", "tests", "baseline", "centers", "at_risk", "effects")
 
@@ -119,6 +120,22 @@ def test_each_task_gets_early_and_late_blocks(monkeypatch, parts_seen):
     places = [np.mean([blocks.index(part) for part in own]) for own in executor.share_out(blocks)]
     executor.close()
     assert len(blocks) > 8 and abs(places[0] - places[1]) < 1
+
+
+@pytest.mark.notices("unsupported")
+def test_knots_and_ranges_are_found_block_by_block(monkeypatch):
+    def look(parts, *arguments):
+        seen.extend(part.block for part in parts)
+        return count_up_to(parts, *arguments)
+
+    frame, seen, count_up_to = simulated(5000, 1), [], columns.count_up_to
+    cut_small(monkeypatch)
+    monkeypatch.setattr(columns, "count_up_to", look)
+    knots = fit(frame, formula="ns(x1, 3) + x2")._fitted[1].design.knots
+    np.testing.assert_allclose(*knots.values(), np.quantile(frame.x1, np.linspace(0, 1, 4)))
+    assert len(seen) > 2 and all(seen)
+    with pytest.raises(InputError, match=f"negative in {(frame.x1 < 0).sum():,} rows"):
+        fit(frame, formula="sqrt(x1)")
 
 
 def test_a_column_that_is_constant_in_a_cut_center_is_refused(monkeypatch):
