@@ -254,11 +254,22 @@ class OnDask(Executor):
     ) -> Generator[Any, None, None]:
         """`task(item, context, request)` for each item, in order, on whichever worker is free.
 
-        `inputs` are delayed values, one for each item, that its task gets as a last argument.
+        The tasks start at once. `inputs` are delayed values, one for each item, that its task gets
+        as a last argument.
         """
+
+        def submit(first: int) -> deque[Any]:
+            return deque(self._submit_each(task, items[first:], request, inputs[first:]))
+
+        return self._results(items, submit(0), submit)
+
+    def _results(
+        self, items: Sequence[Any], futures: deque[Any], submit: Callable[[int], deque[Any]]
+    ) -> Generator[Any, None, None]:
+        """`submit` starts the tasks from some item on again, if they have been lost."""
         done = 0
         while done < len(items):
-            futures = deque(self._submit_each(task, items[done:], request, inputs[done:]))
+            futures = futures or submit(done)
             try:
                 while futures and (results := self._gather([futures[0]])) is not None:
                     self._require_success(results)
@@ -269,8 +280,8 @@ class OnDask(Executor):
             except KilledWorker as error:
                 raise self._killed(error, [items[done]]) from None
             finally:
-                for future in futures:
-                    future.release()
+                while futures:
+                    futures.pop().release()
 
     def prepare(self, function: Callable[[], None]) -> None:
         """Has every worker start on this at once, and does not wait for it."""

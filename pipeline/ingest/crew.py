@@ -8,6 +8,7 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -72,7 +73,8 @@ class Crew:
 
         return validate(self._source, self._layout, self._scope, read, self._first_chunk(), show)[0]
 
-    def checksums(self, files: list[SourceFile]) -> list[str]:
+    def checksums(self, files: list[SourceFile]) -> Iterable[str]:
+        """Workers take them while the data is read, so they are best looked at afterwards."""
         return list(in_threads(SourceFile.checksum, files, self.threads))
 
     def build(self, batches: list[BuildJob], request: BuildRequest) -> Iterator[list[list[str]]]:
@@ -142,9 +144,9 @@ class WorkerCrew(Crew):
         self._jobs = self._plan(may_cut=False)
         return super().read(progress)
 
-    def checksums(self, files: list[SourceFile]) -> list[str]:
+    def checksums(self, files: list[SourceFile]) -> Iterable[str]:
         found = in_shares(self._workers, jobs.checksum_files, files)
-        return [digest or file.checksum() for file, digest in zip(files, found, strict=True)]
+        return (digest or file.checksum() for file, digest in zip(files, found, strict=True))
 
     def build(self, batches: list[BuildJob], request: BuildRequest) -> Iterator[list[list[str]]]:
         largest = max((batch.rows for batch in batches), default=0)
@@ -202,10 +204,10 @@ def share_of(splits: Iterable[Split], threads: int) -> int:
     return 1 + sum(split.work for split in splits) // (JOBS_PER_THREAD * threads)
 
 
-def in_shares(workers: "OnDask", task: Any, items: list[Any]) -> list[Any]:
+def in_shares(workers: "OnDask", task: Any, items: list[Any]) -> Iterator[Any]:
     """For a task that gives one answer for each item: the answers, in the items' order."""
     shares = [items[part.start : part.stop] for part in even_ranges(len(items), workers.n_tasks)]
-    return [answer for answers in workers.each(task, shares, None) for answer in answers]
+    return chain.from_iterable(workers.each(task, shares, None))
 
 
 def _remove(folder: Path) -> None:

@@ -1,7 +1,7 @@
 """Reads one release of the data, and writes partitions for the centers that need them."""
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -130,23 +130,27 @@ def source_checksum(data: Any) -> str | None:
     """By which an untouched release is known without parsing it."""
     if source_path(data) is None:
         return None
-    files = [SourceFile(location) for location in source_files(data)]
-    return _checksum(files, lambda files: [file.checksum() for file in files])
+    files = _with_companions([SourceFile(location) for location in source_files(data)])
+    return _checksum(files, map(SourceFile.checksum, files))
 
 
-def _checksum(files: list[SourceFile], checksums: Callable[[list[SourceFile]], list[str]]) -> str:
-    """Of the bytes, and of what the paths say of them. A folder named `column=value` holds data,
-    however far up it lies."""
+def _with_companions(files: list[SourceFile]) -> list[SourceFile]:
     kinds = {(file.location.parent, file.location.suffix.lower()) for file in files}
     for folder, suffix in sorted(kinds):
         if suffix in _COMPANIONS:
             companions: list[Any] = sorted(folder.glob(_COMPANIONS[suffix]), key=str)
             files = [*files, *(files[0].other(location) for location in companions)]
+    return files
+
+
+def _checksum(files: list[SourceFile], checksums: Iterable[str]) -> str:
+    """Of the bytes, and of what the paths say of them. A folder named `column=value` holds data,
+    however far up it lies."""
     parts = [
         "/".join(
             [*(part for part in file.location.parts if "=" in part), file.location.suffix, sum_]
         )
-        for file, sum_ in zip(files, checksums(files), strict=True)
+        for file, sum_ in zip(files, checksums, strict=True)
     ]
     return xxhash.xxh3_128_hexdigest(" ".join(parts).encode("utf-8", "replace"))
 
@@ -178,9 +182,8 @@ def read_release(
     crew = _crew(source, layout, scope, scratch, placement, resources)
     progress.update("Reading")
     with closing(crew), _arrow_threads(resources.driver_threads):
-        checksum = (
-            _checksum(source.files, crew.checksums) if with_checksum and source.files else None
-        )
+        files = _with_companions(source.files) if with_checksum else []
+        checksums = crew.checksums(files) if files else []
         tally = crew.read(progress)
         if scope.only is None:
             verdicts.refuse_empty(tally, layout)
@@ -191,7 +194,7 @@ def read_release(
             centers=_centers(crew.index, tally, verdicts.count_imputed_sets(tally, layout)),
             left_out=sorted(scope.left_out),
             source=source_path(source.data),
-            source_checksum=checksum,
+            source_checksum=_checksum(files, checksums) if files else None,
             rows_read=tally.rows_read,
             excluded=dict(tally.excluded),
             notices=source.notices + notices(tally, layout),
