@@ -10,9 +10,10 @@ import numpy as np
 from ..data_schema import coding as fields
 from ..data_schema.coding import Coding, text_key
 from ..data_schema.partition import Covariates, Partition
+from .ingest.gathering import StoredRows
 from .ingest.hashing import row_hashes
 from .ingest.narrowing import OPTIONAL_FIELDS
-from .ingest.writing import start_file
+from .ingest.writing import RowWriter
 
 
 @dataclass
@@ -70,20 +71,12 @@ def write_complete(
     stored: Partition, counts: dict[int, int], columns: Sequence[str], scratch: Path, folder: Path
 ) -> str:
     """A new file with the complete rows, of which `counts` has the number by center's place."""
-    names, optional = (
-        [stored.centers[p] for p in counts],
-        [n for n in OPTIONAL_FIELDS if n in stored],
-    )
-    writer = start_file(scratch, names, sum(counts.values()), stored.legend, optional)
-    sums = {place: np.zeros(len(stored.legend.reals)) for place in counts}
-    for place, rows in stored.blocks(counts):
+    names, starts = [stored.centers[place] for place in counts], np.cumsum([0, *counts.values()])
+    optional = [name for name in OPTIONAL_FIELDS if name in stored]
+    writer = RowWriter(scratch, names, starts, stored.legend, optional)
+    for _, rows in stored.blocks(counts):
         covariates = stored.read(rows)
         complete = ~np.any([_is_missing(covariates, name) for name in columns], axis=0)
-        for name in ("time", "event", *optional):
-            writer.append(name, stored[name][rows[complete]])
-        for name in ("reals", "bits", "codes"):
-            writer.append(name, getattr(covariates, name)[complete])
-        sums[place] += covariates.reals[complete].sum(axis=0)
-    writer.append("starts", np.cumsum([0, *counts.values()]))
-    writer.append("means", np.array([sums[place] / count for place, count in counts.items()]))
+        outcome = {name: stored[name][rows] for name in ("time", "event", *optional)}
+        writer.append(StoredRows(outcome, covariates).take(np.flatnonzero(complete)))
     return writer.finish(folder)

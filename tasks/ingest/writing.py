@@ -10,13 +10,13 @@ from ...data_schema.partition import TO_THE_END, Legend, Partition, PartitionWri
 from .gathering import StoredRows
 
 
-def start_file(
+def _start_file(
     scratch: Path,
     centers: list[str],
     count: int,
     legend: Legend,
     optional: list[str],
-    base: str | None = None,
+    base: str | None,
 ) -> PartitionWriter:
     """With the name of a `base`, the file holds its reals as changes to that file's."""
     header, width = {"centers": centers, **asdict(legend)}, len(legend.reals)
@@ -50,7 +50,7 @@ class RowWriter:
     ) -> None:
         """`starts` has each center's first row, and the end. A `base` has their twins."""
         base_name = base.name if base else None
-        self._writer = start_file(scratch, centers, int(starts[-1]), legend, optional, base_name)
+        self._writer = _start_file(scratch, centers, int(starts[-1]), legend, optional, base_name)
         self._base = Partition(base) if base else None
         self._starts, self._sums = starts, np.zeros((len(centers), len(legend.reals)))
         self._rows = self._changes = 0
