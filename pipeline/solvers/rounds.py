@@ -396,7 +396,7 @@ class Rounds:
         if is_exact or state.stale >= min(_MOST_POOR_ROUNDS, information_cost(self.problem) / 2):
             return _INFORMATION
         if state.sampling and not state.samples and state.decrement < _NEAR * self.blocks.size:
-            return Want(sample=True)
+            return _INFORMATION if is_cheap(self.problem) else Want(sample=True)
         is_far = state.decrement > _FAR * self.blocks.size
         blocks_are_due = was_poor and (state.stale + 1) % _BLOCKS_EVERY == 0
         return Want(blocks=is_far or blocks_are_due)

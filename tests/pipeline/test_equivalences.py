@@ -17,11 +17,13 @@ def tied():
     return frame.assign(time=np.ceil(frame.time * 40) / 40)
 
 
-def test_a_repeat_and_any_row_order_give_identical_numbers(tied):
-    first = fit(tied, tol=None)
-    assert "sample" in set(first.trace_.kind)
+@pytest.mark.parametrize("stop", ["score", "paper"])
+@pytest.mark.notices("stopped_early")
+def test_a_repeat_and_any_row_order_give_identical_numbers(tied, stop):
+    first = fit(tied, tol=None, stop=stop)
+    assert ("sample" in set(first.trace_.kind)) == (stop == "paper")
     for frame in (tied, tied.sample(frac=1, random_state=1)):
-        again = fit(frame, tol=None)
+        again = fit(frame, tol=None, stop=stop)
         pd.testing.assert_frame_equal(first.curves(), again.curves(), check_exact=True)
         pd.testing.assert_frame_equal(first.tests_, again.tests_, check_exact=True)
 
