@@ -16,6 +16,9 @@ from .solvers.problem import Evaluation
 from .solvers.rounds import is_cheap
 from .solvers.state import RIDGE, Goal, Observer, State
 
+_SETTLED = 1e-3  # A decrement. New strengths that move the estimate less are not worth a pass.
+_NEAR_ENOUGH = 0.1  # Likewise. The first strengths will change, so their maximum need only be near.
+
 
 def roughness(basis: Basis, kind: str, order: int) -> np.ndarray:
     """S, (K, K): theta' S theta sums squared differences, or integrates a squared derivative.
@@ -115,6 +118,14 @@ class Smoothed:
     """Of a roughness penalty; `select` has none."""
 
 
+def _most_rounds(objective: Objective, runaway: bool) -> int:
+    """Where the information is costly and the plain maximum exists, its model is good enough for
+    the strengths, and they are chosen once."""
+    if is_cheap(objective):
+        return 20
+    return 4 if runaway else 1
+
+
 def fit_smoothed(
     objective: Objective,
     goal: Goal,
@@ -124,30 +135,30 @@ def fit_smoothed(
     runaway: bool,
     observe: Observer,
 ) -> Smoothed:
-    """Choose strengths on the quadratic model at the last estimate, maximise, and repeat.
-
-    Where the information is costly and the plain maximum exists, its model is good enough for
-    the strengths, and they are chosen once.
-    """
+    """Choose strengths on the quadratic model at the last estimate, maximise, and repeat."""
     P = len(objective.blocks.sizes)
-    rounds = 20 if is_cheap(objective) else 4 if runaway else 1
+    rounds = _most_rounds(objective, runaway) if isinstance(choice, str) else 1
+    is_provisional = rounds > 1 and goal.stop == "score"
+    own_goal = replace(goal, near_enough=_NEAR_ENOUGH) if is_provisional else goal
     typical = objective.typical_information.mean() / np.trace(penalty.matrix)
     strengths = np.full(P, typical if isinstance(choice, str) else choice)
-    result, found = None, plain
-    for _ in range(rounds if isinstance(choice, str) else 1):
+    result, found, is_at_top = None, plain, False
+    for _ in range(rounds):
         if isinstance(choice, str):
             strengths = choose_strengths(objective, found, penalty, choice, strengths)
         matrix = penalty.at(objective, strengths)
         theta = _posterior(objective, found, matrix)[0]
         information = found.penalised(matrix, objective.blocks).information
         assert information is not None
-        if result and (theta - found.theta) @ information @ (theta - found.theta) < 1e-3:
+        if is_at_top and (theta - found.theta) @ information @ (theta - found.theta) < _SETTLED:
             break
         penalised = replace(objective, penalty=matrix, extras=~Extras.V, purpose="smoothing")
         state = State.at(penalised, theta)
-        final = maximise(penalised, goal, state, information, observe)
+        final = maximise(penalised, own_goal, state, information, observe)
         assert final is not None
         result = Smoothed(penalised, state, final, strengths)
         found = final.penalised(-matrix, objective.blocks)
+        is_at_top = not own_goal.near_enough or state.decrement < goal.tol
+        own_goal = replace(goal, may_start_at_top=True)
     assert result is not None
     return result

@@ -139,6 +139,8 @@ class Rounds:
                 self.model.set_information(information)
             is_good_enough = self.goal.starts_close or not self.goal.final
             want = Want(blocks=not (is_good_enough or self._always_exact))
+        if self.goal.may_start_at_top and self._always_exact:
+            want = _FINAL
         slack = _LEAST_SLACK * self.goal.tol if self._goes_to_the_top else 0.0
         self._accept(self._evaluate(state.theta, want, slack), want)
         if not state.warm:
@@ -235,7 +237,8 @@ class Rounds:
     def _rule_is_met(self) -> bool:
         state, goal = self.state, self.goal
         if goal.stop == "score":
-            return state.decrement < (goal.tol if state.final else self._trusted_tolerance)
+            tol = max(goal.tol, goal.near_enough) if state.final else self._trusted_tolerance
+            return state.decrement < tol
         if goal.solver == "newton":
             has_settled = state.last_gain() < goal.tol * abs(state.loglik)
             return state.decrement < _EXACT_DECREMENT or has_settled

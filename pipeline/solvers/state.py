@@ -30,6 +30,10 @@ class Goal:
     """If not, a last short step on a model that has proved good is taken without a pass."""
     starts_close: bool = False
     """Whether the information given for the start is of nearly these rows and coefficients."""
+    may_start_at_top: bool = False
+    """Whether the start is so likely to be the maximum that its pass had better be a final one."""
+    near_enough: float = 0.0
+    """A decrement that ends the rounds once a final pass shows it, though they aim for `tol`."""
 
 
 @dataclass

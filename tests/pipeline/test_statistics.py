@@ -162,6 +162,18 @@ def test_a_fixed_strength_maximises_the_penalised_likelihood(penalty):
     np.testing.assert_allclose(model.tests_.statistic, fit(frame).tests_.statistic, 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.notices("not_linear")
+def test_chosen_strengths_end_at_their_own_maximum(seed):
+    frame = simulated(400, 1, 2, seed=seed)
+    model = fit(frame, smooth="auto")
+    theta, truth = truth_at(model, frame)
+    at_risk = frame[frame.time >= frame.time[frame.event == 1].min()]
+    strengths = model.effects_.strength.to_numpy() * at_risk[model.terms_].var(ddof=0)
+    S = np.kron(np.diag(strengths), roughness(model._fitted[1].basis, "difference", 1))
+    np.testing.assert_allclose(truth["gradient"], S @ theta.ravel(), atol=1e-5)
+
+
 def test_the_derivative_penalty_integrates_the_squared_slope():
     breaks, times = np.array([0, 1, 1.5, 6]), np.linspace(0, 6, 60001)
     theta = np.random.default_rng(0).normal(size=6)
