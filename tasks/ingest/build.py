@@ -107,7 +107,8 @@ def build_partitions(
     files, first = [], 0
     for group in groups:
         own = starts[first : first + len(group) + 1]
-        rows, own = by_time(builder.found, by_center[own[0] : own[-1]]), own - own[0]
+        rows = by_time(builder.found, by_center[own[0] : own[-1]], request.has_spare_core)
+        own = own - own[0]
         if sets:
             files.append(builder.write_sets(group, own, rows, sets))
         else:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...data_schema.coding import text_key
 from .gathering import SpilledCenters, StoredRows
+from .scan import in_threads
 from .sorting import order_of_ranks, ranks, rising, rising_order
 
 Column = Callable[[np.ndarray], np.ndarray]
@@ -21,11 +22,23 @@ Column = Callable[[np.ndarray], np.ndarray]
 
 _KEYS_PER_TIED_ROW = 16
 """With so many possible keys for each row of the longest tie, a sort leaves few rows tied."""
+_HALVED_FROM_ROWS = 2**18
+_SAMPLE = 1024
 
 
-def by_time(found: SpilledCenters, rows: np.ndarray) -> np.ndarray:
+def by_time(found: SpilledCenters, rows: np.ndarray, has_spare_core: bool) -> np.ndarray:
     """These row numbers, by center and time. Ties keep their order."""
-    rows = rows.take(rising_order(found.time.take(rows), stable=True))
+
+    def in_order(some: np.ndarray) -> np.ndarray:
+        return some.take(rising_order(found.time.take(some), stable=True)) if len(some) else some
+
+    if has_spare_core and len(rows) >= _HALVED_FROM_ROWS:
+        middle = np.median(found.time.take(rows[:: 1 + len(rows) // _SAMPLE]))
+        is_early = (found.time < middle).take(rows)
+        halves = in_threads(lambda own: in_order(rows[own]), [is_early, ~is_early], 2)
+        rows = np.concatenate(list(halves))
+    else:
+        rows = in_order(rows)
     center = found.center.take(rows)
     if center.min() < center.max():
         rows = rows.take(np.argsort(center, kind="stable"))

@@ -4,6 +4,7 @@ import mmap
 import struct
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from tvcox.pipeline.execution.placement import Placement
 from tvcox.pipeline.execution.resources import Resources
 from tvcox.pipeline.ingest.release import read_release
 from tvcox.pipeline.progress import Progress
-from tvcox.tasks.ingest import build, hashing, returnable
+from tvcox.tasks.ingest import build, hashing, ordering, returnable
 from tvcox.tasks.ingest.readers import base
 
 COVARIATES = ["dose", "age", "sex", "blood", "late"]
@@ -79,6 +80,7 @@ def test_hashes_and_order(tmp_path, monkeypatch, is_large, cores):
         monkeypatch.setattr(build.Storage, "block_rows", block)
         monkeypatch.setattr(build, "LOAD_BYTES", 30_000)
         monkeypatch.setattr(hashing, "_COMPILED_FROM_CELLS", 0)
+        monkeypatch.setattr(ordering, "_HALVED_FROM_ROWS", 0)
         monkeypatch.setattr(Resources, "spill_bytes", 20_000)
     frame, spec = cohort(), build_spec(ROLES | {"weights": "weight"})
     frame.loc[::17, "weight"] = 0  # These are dropped.
@@ -92,6 +94,19 @@ def test_hashes_and_order(tmp_path, monkeypatch, is_large, cores):
         expected = [row for at in range(0, len(rows), block) for row in sorted(rows[at:][:block])]
         assert stored_rows(tmp_path, name, center) == expected
     assert {path.suffix for path in tmp_path.iterdir()} == {".part"}
+
+
+@pytest.mark.parametrize("n_times", [1, 2, 50, 10**6])
+def test_two_threads_sort_as_one_does(monkeypatch, n_times):
+    monkeypatch.setattr(ordering, "_HALVED_FROM_ROWS", 0)
+    random = np.random.default_rng(n_times)
+    found = SimpleNamespace(
+        time=random.integers(n_times, size=3000) / 7, center=random.integers(3, size=3000)
+    )
+    rows = np.flatnonzero(found.center > 0)
+    expected = sorted(rows, key=lambda row: (found.center[row], found.time[row]))
+    for has_spare_core in (False, True):
+        assert ordering.by_time(found, rows, has_spare_core).tolist() == expected
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Memory is returned only on Linux.")
