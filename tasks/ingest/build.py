@@ -1,4 +1,4 @@
-"""Packs centers into partition files, with their rows in an order that depends on content alone."""
+"""Packs centers into partition files. ordering.py describes the order of their rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
