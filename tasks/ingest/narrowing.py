@@ -73,17 +73,25 @@ class NarrowRows:
 
     @property
     def totals(self) -> CenterTotals:
-        keys, starts, counts = (self.arrays[key] for key in ("centers", "starts", "counts"))
-        in_order = np.argsort(starts)
+        starts, counts = self.arrays["starts"], self.arrays["counts"]
 
         def sums(values: np.ndarray, dtype: type) -> np.ndarray:
-            return np.add.reduceat(values, starts[in_order], dtype=dtype)[np.argsort(in_order)]
+            running = np.cumsum(
+                values, dtype=dtype
+            )  # Hashes wrap round, and their sums still hold.
+            return running[starts + counts - 1] - running[starts] + values[starts]
 
         events, hashes = (
             sums(self.arrays["event"] > 0, np.int64),
             sums(self.arrays["hash"], np.uint64),
         )
-        return CenterTotals(keys, counts, events, hashes)
+        return CenterTotals(self.arrays["centers"], counts, events, hashes)
+
+    @property
+    def center_of_rows(self) -> np.ndarray:
+        """Each row's key of its center."""
+        stored_order = np.argsort(self.arrays["starts"])
+        return np.repeat(self.arrays["centers"][stored_order], self.arrays["counts"][stored_order])
 
     @property
     def nbytes(self) -> int:

@@ -102,18 +102,12 @@ class FirstSet:
         starts = [stretch.rows_before for stretch in self._stretches]
         used, matrix = np.unique(np.searchsorted(starts, within_set, "right"), return_inverse=True)
         stretches = [self._stretches[after - 1] for after in used]
-        place, centers = np.empty(len(matrix), np.int32), _center_keys(chunk)
+        place, centers = np.empty(len(matrix), np.int32), chunk.center_of_rows
         for at, (first, places, before) in enumerate(stretches):
             own = matrix == at
             place[own] = places.take(within_set[own] - before)
             is_alike = first.columns["reals"] == chunk.columns["reals"]
-            if not is_alike or (_center_keys(first).take(place[own]) != centers[own]).any():
+            if not is_alike or (first.center_of_rows.take(place[own]) != centers[own]).any():
                 return None
         matrices = [stretch.chunk.arrays["reals"] for stretch in stretches]
         return Twins(matrices, matrix.astype(np.min_scalar_type(len(matrices))), place)
-
-
-def _center_keys(chunk: NarrowRows) -> np.ndarray:
-    """Row by row."""
-    stored_order = np.argsort(chunk.arrays["starts"])
-    return np.repeat(chunk.arrays["centers"][stored_order], chunk.arrays["counts"][stored_order])
