@@ -8,6 +8,7 @@ _MODULES = (
     "pandas",
     "pyarrow.parquet",
     "scipy.linalg",
+    "...tasks.ingest.build",
     "...tasks.ingest.jobs",
     "...tasks.likelihood",
     "...tasks.worker",

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 from ...data_schema.errors import TvcoxError, is_disk_full
 from ...data_schema.spec import TLS_KEYS
 from ...tasks.ingest import jobs
-from ...tasks.ingest.build import BuildRequest
+from ...tasks.ingest.build import BuildJob, BuildRequest, build_partitions
 from ...tasks.ingest.encode import Scope
-from ...tasks.ingest.jobs import BuildJob, ReadJob, ReadRequest
+from ...tasks.ingest.jobs import ReadJob, ReadRequest
 from ...tasks.ingest.layout import Layout
 from ...tasks.ingest.readers import Source, SourceFile, Split, WrongCutError
 from ...tasks.ingest.scan import Seen, in_threads, see, validate
@@ -79,7 +79,7 @@ class Crew:
 
     def build(self, batches: list[BuildJob], request: BuildRequest) -> Iterator[list[list[str]]]:
         """The files of each batch."""
-        build = partial(jobs.build_job, context=None, request=request)
+        build = partial(build_partitions, context=None, request=request)
         return in_threads(build, batches, min(self._resources.driver_threads, len(batches)))
 
     def _first_chunk(self) -> Seen[Any] | None:
@@ -153,7 +153,7 @@ class WorkerCrew(Crew):
         if obstacle := self._workers.obstacle_to_ingest(sorted_rows=largest):
             _log.info("The driver writes the partitions, because %s.", obstacle)
             return super().build(batches, request)
-        return self._workers.each(jobs.build_job, batches, request)
+        return self._workers.each(build_partitions, batches, request)
 
     def _first_chunk(self) -> Seen[Any] | None:
         if not self._partitions and not _is_portable(self._jobs[0]):

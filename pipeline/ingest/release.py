@@ -16,10 +16,9 @@ from ...data_schema.manifest import Center, Manifest
 from ...data_schema.partition import Legend
 from ...data_schema.spec import Spec
 from ...tasks.ingest import verdicts
-from ...tasks.ingest.build import LOAD_BYTES, BuildRequest, Storage, pack
+from ...tasks.ingest.build import LOAD_BYTES, BuildJob, BuildRequest, Storage, pack
 from ...tasks.ingest.encode import Scope
 from ...tasks.ingest.gathering import SpilledCenters
-from ...tasks.ingest.jobs import BuildJob
 from ...tasks.ingest.layout import Layout, match_columns, read_options
 from ...tasks.ingest.narrowing import optional_fields
 from ...tasks.ingest.notices import notices

@@ -1,7 +1,7 @@
 """Packs centers into partition files. ordering.py describes the order of their rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 from ...data_schema.changed_cells import LEAST_COLUMNS
 from ...data_schema.coding import FIRST_COVARIATE, text_key
 from ...data_schema.partition import Covariates, Legend, tile_rows
+from ..context import Context, describe_centers
 from .gathering import SpilledCenters, StoredRows
 from .imputed_sets import ImputedSets
 from .ordering import by_time, order_ties, share_ties
@@ -81,6 +82,22 @@ def pack(
     return groups
 
 
+@dataclass(repr=False)
+class BuildJob:
+    groups: list[list[str]]
+    """The centers of each partition."""
+    rows: int = 0
+    segments: list[Segment] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for group in self.groups for name in group]
+
+    @property
+    def label(self) -> str:
+        return f"storing {describe_centers(self.names)}"
+
+
 @dataclass(frozen=True, repr=False)
 class BuildRequest:
     storage: Storage
@@ -91,21 +108,21 @@ class BuildRequest:
 
 
 def build_partitions(
-    groups: list[list[str]], segments: Sequence[Segment], request: BuildRequest
+    job: BuildJob, context: Context | None, request: BuildRequest
 ) -> list[list[str]]:
     """The files of each group of centers. Many groups together spare visits to the segments.
 
     Rows that exceed one load are sorted by their times alone, and then read a load at a time, so
     a center need not fit in memory.
     """
-    storage, names = request.storage, [name for group in groups for name in group]
-    builder = _Builder(SpilledCenters(names, segments), request)
+    storage, names = request.storage, job.names
+    builder = _Builder(SpilledCenters(names, job.segments), request)
     by_center, starts = builder.found.by_center()
     sets = None
     if storage.imputation:
         sets = ImputedSets(storage.imputation, storage.legend, names, builder.found)
     files, first = [], 0
-    for group in groups:
+    for group in job.groups:
         own = starts[first : first + len(group) + 1]
         rows = by_time(builder.found, by_center[own[0] : own[-1]], request.has_spare_core)
         own = own - own[0]

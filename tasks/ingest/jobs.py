@@ -1,4 +1,4 @@
-"""The tasks of ingest: reading splits, and then building partitions from what was spilled."""
+"""The tasks of ingest that read splits and check files. build.py stores what they spill."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -12,13 +12,12 @@ import pyarrow as pa
 from ...data_schema.errors import InputError, TvcoxError
 from ...data_schema.limits import MAX_LEVELS
 from ...data_schema.partition import is_intact
-from ..context import Context, describe_centers
-from .build import BuildRequest, build_partitions
+from ..context import Context
 from .encode import Scope
 from .layout import Layout
 from .readers import SourceFile, Split, WrongCutError
 from .scan import Seen, see
-from .spill import Segment, Spill, Spilled
+from .spill import Spill, Spilled
 from .tally import Reading
 
 
@@ -116,23 +115,3 @@ def checksum_files(files: list[SourceFile], context: Context, request: None) -> 
 
 def check_partitions(paths: list[Path], context: Context, request: None) -> list[bool]:
     return [is_intact(path) for path in paths]
-
-
-@dataclass(repr=False)
-class BuildJob:
-    groups: list[list[str]]
-    """The centers of each partition."""
-    rows: int = 0
-    segments: list[Segment] = field(default_factory=list)
-
-    @property
-    def names(self) -> list[str]:
-        return [name for group in self.groups for name in group]
-
-    @property
-    def label(self) -> str:
-        return f"storing {describe_centers(self.names)}"
-
-
-def build_job(job: BuildJob, context: Context | None, request: BuildRequest) -> list[list[str]]:
-    return build_partitions(job.groups, job.segments, request)

@@ -226,7 +226,7 @@ def test_a_worker_killed_in_either_round_changes_nothing(client, tmp_path):
         def transition(self, key, start, finish, **_):
             task = key.partition("-")[0]
             has_spilled = any(tmp_path.glob("scratch/*/*.spill"))
-            if finish == "memory" and task in ("read_splits", "build_job") and has_spilled:
+            if finish == "memory" and task in ("read_splits", "build_partitions") and has_spilled:
                 try:
                     (tmp_path / f"killed-in-{task}").touch(exist_ok=False)
                 except FileExistsError:
