@@ -17,7 +17,7 @@ from ..tasks.design_matrix import transformed
 from ..tasks.gaps import Gaps
 from .cohort import Cohort
 from .execution.executor import Executor
-from .passes import Passes
+from .passes import in_blocks
 from .ranks import Counted, Ranked, merge_counted
 
 _SAMPLE_ROWS = 2**12
@@ -36,7 +36,7 @@ class Surveyed:
 
 def survey_columns(cohort: Cohort, design: Design, executor: Executor, kept: Knots) -> Surveyed:
     """A spline that has knots in `kept` keeps them."""
-    parts, copies = _in_blocks(cohort, design, executor), cohort.manifest.n_sets
+    parts, copies = in_blocks(cohort, design, executor), cohort.manifest.n_sets
     spreads = _ranges(cohort, design, parts, executor)
     require_defined(parts, executor, design, spreads)
     compound = [v for name, vs in design.variables.items() if design.is_compound(name) for v in vs]
@@ -59,13 +59,8 @@ def survey_columns(cohort: Cohort, design: Design, executor: Executor, kept: Kno
     return Surveyed(design.with_knots(knots), {n: s.rounded() for n, s in spreads.items()}, notices)
 
 
-def _in_blocks(cohort: Cohort, design: Design, executor: Executor) -> list[Part]:
-    """So that all workers share a large center."""
-    return Passes.over(executor, cohort.parts(design)).parts
-
-
 def column_ranges(cohort: Cohort, design: Design, executor: Executor) -> Spreads:
-    return _ranges(cohort, design, _in_blocks(cohort, design, executor), executor)
+    return _ranges(cohort, design, in_blocks(cohort, design, executor), executor)
 
 
 def _ranges(cohort: Cohort, design: Design, parts: list[Part], executor: Executor) -> Spreads:

@@ -16,7 +16,7 @@ from .columns import column_ranges
 from .execution.executor import InProcess
 from .inference.contrast import combined_curves, over_periods, over_time
 from .inference.patients import Values, differences, read_values
-from .passes import Passes
+from .passes import in_blocks
 from .results import Results
 from .risks.asking import read_times, require_rising
 from .study.store import Study
@@ -69,9 +69,8 @@ def _mean_basis(study: Study, results: Results, edges: np.ndarray) -> np.ndarray
     require_rising(edges)
     study.require_intact(results.manifest)
     cohort = Cohort(results.manifest.of_set(0), study.partitions, results.cause_code)
-    parts = cohort.parts(results.design)
     with closing(InProcess(threads=1, cache_bytes=0)) as executor:
-        parts = Passes.over(executor, parts).parts  # A large center is read in blocks.
+        parts = in_blocks(cohort, results.design, executor)
         sums = executor.total(period_sums, parts, (results.basis, edges)).sums["basis"]
     events = sums.sum(axis=1)  # The basis sums to one.
     if empty := [f"{edges[i]:g} to {edges[i + 1]:g}" for i in np.flatnonzero(events == 0)]:

@@ -20,7 +20,7 @@ from ..tasks.ingest.scan import in_threads
 from .cohort import Cohort
 from .execution.executor import Executor
 from .inference.survival import survival_columns
-from .passes import Passes
+from .passes import in_blocks
 from .results import Results
 from .time_axis import TimeAxis, even_ticks, round_times
 
@@ -35,7 +35,7 @@ def describe_cohort(fits: list[Results], cohort: Cohort, executor: Executor) -> 
     """Adds both tables to the results of each cause. Imputed data is described by its first set."""
     design, spreads, spec = fits[0].design, fits[0].spreads, fits[0].spec
     cohort = cohort.imputed_sets()[0]
-    parts = Passes.over(executor, cohort.parts(design)).parts  # A large center is read in blocks.
+    parts = in_blocks(cohort, design, executor)
     n_codes, n_rows = len(fits) + 1, cohort.manifest.n_rows
     columns = cohort.manifest.coding.by_name
     levels: list[Level] = [(n, level) for n in design.columns for level in columns[n].levels or ()]

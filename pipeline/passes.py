@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ..data_schema.design import Design
 from ..tasks.context import Part
 from ..tasks.cutting import Timeline, cut_centers, is_large
 from ..tasks.exchange import Needs, passing_bounds, passing_sums, span_hazards
 from ..tasks.grid import Grid, Scaled, plan_grid
 from ..tasks.sweep import Outside, Summand, Visit
 from ..tasks.totals import Totals
+from .cohort import Cohort
 from .execution.executor import Executor, Task
 
 _NO_CELLS = Scaled.zeros(0, 0, 0)
@@ -117,6 +119,11 @@ class Passes:
         time.all += sum(totals.seconds)
         time.rounds += 1
         return totals
+
+
+def in_blocks(cohort: Cohort, design: Design, executor: Executor) -> list[Part]:
+    """For a task that does not sweep: parts that let all workers share a large center."""
+    return Passes.over(executor, cohort.parts(design)).parts
 
 
 def _spans_before(part: Part) -> int:

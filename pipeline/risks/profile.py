@@ -17,7 +17,7 @@ from ...tasks.context import Part
 from ...tasks.risks import national
 from ...tasks.risks.baselines import distinct_times
 from ..execution.executor import Executor
-from ..passes import Passes
+from ..passes import in_blocks
 from ..results import Results
 from ..rubin import inflation
 from .asking import Asking, read_times, require_rising
@@ -59,7 +59,7 @@ def profile_table(asking: Asking, periods: Any, threshold: Any) -> pd.DataFrame:
 def _counts(asking: Asking, results: Results, index: int, edges: np.ndarray) -> np.ndarray:
     """(4, centers, periods) as in `center_counts`, for one cause and one imputed set."""
     executor, cohort = asking.executor, replace(asking.cohorts[index], cause=results.cause_code)
-    parts = Passes.over(executor, cohort.parts(results.design)).parts
+    parts = in_blocks(cohort, results.design, executor)
     position = {name: place for place, name in enumerate(cohort.manifest.centers)}
     places = {
         file: [position[name] for name in names]

@@ -27,7 +27,7 @@ from ...tasks.survival import quadratic_forms
 from ..cohort import Cohort
 from ..columns import column_ranges
 from ..inference.patients import read_values, terms_with
-from ..passes import Passes
+from ..passes import in_blocks
 from .asking import Asking, net_risk_notices, steps_for, times_within_follow_up
 from .follow_up import Followed, IdRows, rows_of_ids
 from .intervals import Pooled, risk_interval
@@ -101,7 +101,7 @@ def _has_start_stop_rows(asking: Asking) -> bool:
         if spec.entry:
             asking.warn(notice("rows_as_patients"))
         return False
-    parts = Passes.over(asking.executor, asking.cohorts[0].parts(asking.results.design)).parts
+    parts = in_blocks(asking.cohorts[0], asking.results.design, asking.executor)
     kind = rows_of_ids(asking.executor, parts)
     if kind is IdRows.FROM_LATER:
         raise InputError(
