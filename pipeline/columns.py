@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -97,23 +98,19 @@ def refuse_undefined(variables: Sequence[Variable], rows: np.ndarray) -> None:
     refuse_all(list(dict.fromkeys(problems)))
 
 
-def sample_columns(
-    parts: list[Part], executor: Executor, columns: list[str], n_rows: int
-) -> np.ndarray:
-    """(columns, a few thousand rows)."""
+def sample_columns(parts: list[Part], executor: Executor, columns: list[str]) -> np.ndarray:
+    """(columns, a few thousand rows). They are the same rows however the parts are shared out."""
+    *firsts, n_rows = accumulate((part.rows for part in parts), initial=0)
     every = -(-n_rows // _SAMPLE_ROWS)
-    samples = executor.map(tasks.sample_columns, parts, tasks.SampleRequest(columns, every))
-    return np.concatenate(samples, axis=1)
+    skips = {part.name: -first % every for part, first in zip(parts, firsts, strict=True)}
+    request = tasks.SampleRequest(columns, every, skips)
+    return np.concatenate(executor.map(tasks.sample_columns, parts, request), axis=1)
 
 
 def _rank(parts: list[Part], executor: Executor, spreads: Spreads) -> dict[str, Ranked]:
     if not spreads:
         return {}
-    samples = zip(
-        spreads.items(),
-        sample_columns(parts, executor, list(spreads), sum(part.rows for part in parts)),
-        strict=True,
-    )
+    samples = zip(spreads.items(), sample_columns(parts, executor, list(spreads)), strict=True)
     edges = {name: np.union1d(sample, [s.low, s.high]) for (name, s), sample in samples}
     reached = executor.total(tasks.count_up_to, parts, edges).sums
 

@@ -54,17 +54,21 @@ def count_undefined(parts: Sequence[Part], context: Context, variables: list[Var
 class SampleRequest:
     columns: list[str]
     every: int
+    skips: dict[str, int]
+    """By the name of each part, its rows before the first that is taken."""
 
 
 def sample_columns(
     parts: Sequence[Part], context: Context, request: SampleRequest
 ) -> list[np.ndarray]:
     """Arrays of (columns, rows), which together have about one row in `every`."""
-    samples, skip = [], 0
-    for tile in _tiles(parts, context):
-        rows = slice(skip, None, request.every)
-        samples.append(np.array([tile.column(name)[rows] for name in request.columns], float))
-        skip = (skip - len(tile.reals)) % request.every
+    samples = []
+    for part in parts:
+        skip = request.skips[part.name]
+        for tile in _tiles([part], context):
+            rows = slice(skip, None, request.every)
+            samples.append(np.array([tile.column(name)[rows] for name in request.columns], float))
+            skip = (skip - len(tile.reals)) % request.every
     return samples
 
 

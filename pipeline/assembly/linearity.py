@@ -61,8 +61,7 @@ def _straight_columns(data: Dataset, varying: list[str]) -> list[str]:
 def _probe_knots(data: Dataset, columns: list[str]) -> dict[Variable, tuple[float, ...]]:
     if not columns:
         return {}
-    whole = list({part.path: replace(part, block=None) for part in data.parts}.values())
-    samples = sample_columns(whole, data.executor, columns, data.manifest.n_rows)
+    samples = sample_columns(data.parts, data.executor, columns)
     probes = {}
     for name, values in zip(columns, samples, strict=True):
         knots = np.unique(np.quantile(values, _KNOT_LEVELS, method="nearest"))

@@ -10,6 +10,8 @@ from distributed import Client, LocalCluster
 from support import assert_same_fit, cut_small, fit, simulated
 
 from tvcox import InputError
+from tvcox.pipeline.assembly import linearity
+from tvcox.pipeline.execution import placement
 from tvcox.pipeline.execution.executor import InProcess
 from tvcox.pipeline.passes import Passes
 from tvcox.tasks import columns, cutting, exchange, risk_sets
@@ -171,3 +173,20 @@ def test_one_center_runs_on_every_worker_and_outlives_one(monkeypatch, tmp_path)
         cut = fit(frame, client=client, **options)
         assert killed
         assert_same_answers(cut, whole, frame.head(20))
+
+
+def test_a_sample_of_columns_is_the_same_however_the_rows_are_shared_out(monkeypatch):
+    frame, samples, score_tests = simulated(5000, 1, 2), [], linearity._score_tests
+
+    def record(shown, knots):
+        samples.append(knots)
+        return score_tests(shown, knots)
+
+    monkeypatch.setattr("tvcox.pipeline.columns._SAMPLE_ROWS", 100)
+    monkeypatch.setattr(linearity, "_score_tests", record)
+    fit(frame)
+    cut_small(monkeypatch)
+    for threads in (1, 3):
+        monkeypatch.setattr(placement, "start_threads", lambda *_, n=threads: InProcess(n, 2**26))
+        fit(frame)
+    assert samples[0] == samples[1] == samples[2]
