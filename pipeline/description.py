@@ -19,6 +19,7 @@ from ..tasks.description import (
 from ..tasks.ingest.scan import in_threads
 from .cohort import Cohort
 from .execution.executor import Executor
+from .execution.resources import Resources
 from .inference.survival import survival_columns
 from .passes import in_blocks
 from .results import Results
@@ -27,7 +28,6 @@ from .time_axis import TimeAxis, even_ticks, round_times
 _SAMPLE_CELLS, _SAMPLE_ROWS = 2**22, 100_000
 _MOST_EDGES = 4096  # With no more different event times than this, the curve is exact.
 _CURVE_POINTS = 120
-_THREADS = 2
 _QUARTILES = {25: "lower_quartile", 50: "median", 75: "upper_quartile"}
 
 
@@ -78,7 +78,8 @@ class _Characteristics:
     def table(self, results: Results, code: int) -> pd.DataFrame:
         summary, columns, rows = results.summary, results.manifest.coding.by_name, []
         varied = [name for name in self.numbers if not self._is_binary(name)]
-        found = in_threads(partial(self._quartiles, code=code), varied, _THREADS)
+        threads = Resources.of(results.spec).driver_threads
+        found = in_threads(partial(self._quartiles, code=code), varied, threads)
         quartiles = dict(zip(varied, found, strict=True))
         for name in results.design.columns:
             everyone: dict[str, Any] = {
