@@ -76,9 +76,8 @@ class NarrowRows:
         starts, counts = self.arrays["starts"], self.arrays["counts"]
 
         def sums(values: np.ndarray, dtype: type) -> np.ndarray:
-            running = np.cumsum(
-                values, dtype=dtype
-            )  # Hashes wrap round, and their sums still hold.
+            # Hashes wrap round, and their differences still hold.
+            running: np.ndarray = np.cumsum(values, dtype=dtype)
             return running[starts + counts - 1] - running[starts] + values[starts]
 
         events, hashes = (
