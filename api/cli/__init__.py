@@ -64,8 +64,6 @@ def main() -> None:
         if stop and signal.getsignal(stop) == signal.SIG_DFL:  # Under nohup it stays ignored.
             signal.signal(stop, _stop)
     OWN_PROCESS.claim()
-    # Imports make many lasting objects, which the collector would walk again and again.
-    gc.set_threshold(100_000)
     code = run()
     gc.freeze()
     sys.exit(code)

@@ -65,6 +65,7 @@ def _carry_out(study: Path, run: Callable[["Session"], "Results | None"]) -> Non
     from ..report import write_report
     from .closing import show_results
 
+    OWN_PROCESS.has_loaded()
     with listening() as listener, output.shown_progress() as progress:
         results = run(Session(write_report, Voice(), progress, listener=listener))
     if results is None:

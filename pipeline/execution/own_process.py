@@ -2,6 +2,7 @@
 
 import atexit
 import ctypes
+import gc
 import os
 import platform
 import signal
@@ -13,6 +14,9 @@ from typing import Any
 
 from .settings import ALLOCATOR, WORKER_ENVIRONMENT
 
+# New objects between two collections. Imports make many lasting ones, which are not worth a walk.
+_OBJECTS_WHILE_LOADING, _OBJECTS_WHILE_RUNNING = 400_000, 100_000
+
 
 @dataclass
 class OwnProcess:
@@ -22,6 +26,7 @@ class OwnProcess:
     def claim(self) -> None:
         """Before NumPy is loaded."""
         self.is_claimed = True
+        gc.set_threshold(_OBJECTS_WHILE_LOADING)
         # Tasks use one BLAS thread each, and idle ones would spin on the same cores.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")  # They sleep after 2**18 cycles.
@@ -30,6 +35,12 @@ class OwnProcess:
             trim_threshold, mmap_threshold = -1, -3
             ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
             ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+
+    def has_loaded(self) -> None:
+        """Once the libraries of a run are there. The collector then leaves their objects alone."""
+        if self.is_claimed:
+            gc.freeze()
+            gc.set_threshold(_OBJECTS_WHILE_RUNNING)
 
     def expect_local_workers(self) -> None:
         """Starts a process that loads their libraries once, while this one loads its own.
