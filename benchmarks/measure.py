@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import psutil
+from threadpoolctl import threadpool_info
 
 from tvcox.pipeline.simulation import Simulation
 
@@ -109,7 +110,10 @@ def has_r_package(name: str) -> bool:
 
 
 def machine() -> str:
-    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    """It names BLAS's kernels, because OPENBLAS_CORETYPE can force slower ones and shift ratios."""
+    kernels = {blas["architecture"] for blas in threadpool_info() if blas.get("architecture")}
+    parts = [f"{os.cpu_count()} cores", platform.machine(), f"Python {platform.python_version()}"]
+    return ", ".join([*parts, *(f"BLAS for {name}" for name in sorted(kernels))])
 
 
 def markdown(rows: Any, title: str) -> str:
