@@ -2,16 +2,12 @@
 
 import gc
 import os
-import signal
 import sys
-from types import FrameType
 
 from tvcox.data_schema.errors import TvcoxError
 from tvcox.pipeline.execution.own_process import OWN_PROCESS
 
-
-def _stop(number: int, _: FrameType | None) -> None:
-    raise KeyboardInterrupt  # A batch system's SIGTERM cleans up as Ctrl-C does.
+from .stopping import stop_on_signals
 
 
 def run(arguments: list[str] | None = None) -> int:
@@ -59,10 +55,7 @@ def _explain(error: Exception) -> tuple[str | None, int]:
 
 
 def main() -> None:
-    for name in ("SIGTERM", "SIGHUP"):
-        stop = getattr(signal, name, None)  # Windows has no SIGHUP.
-        if stop and signal.getsignal(stop) == signal.SIG_DFL:  # Under nohup it stays ignored.
-            signal.signal(stop, _stop)
+    stop_on_signals()
     OWN_PROCESS.claim()
     code = run()
     gc.freeze()

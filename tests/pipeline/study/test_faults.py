@@ -181,6 +181,39 @@ def test_a_stopped_driver_leaves_no_workers(cli, data, stop):
     assert summary("s")["converged"]
 
 
+# The signal arrives inside a finaliser, in the first pass, which then waits to be interrupted.
+IN_A_FINALISER = """
+import signal, sys, time
+from tvcox.cli import main
+from tvcox.pipeline.objective import Objective
+
+stop = int(sys.argv.pop(1))
+signal.signal(signal.SIGINT, signal.SIG_DFL if stop == signal.SIGINT else signal.SIG_IGN)
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal(stop)
+
+def waiting(*arguments, **options):
+    Finalised()
+    for _ in range(3000):
+        time.sleep(0.01)
+    sys.exit(99)
+
+Objective.__call__ = waiting
+main()
+"""
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_inside_a_finaliser_still_stops_the_run(data, stop):
+    command = [sys.executable, "-c", IN_A_FINALISER, *map(str, [int(stop), *FIT, "--out", "s"])]
+    ended = subprocess.run(command, capture_output=True, text=True)
+    assert ended.returncode == 1
+    assert "tvcox resume" in ended.stderr
+    assert "KeyboardInterrupt" not in ended.stderr
+
+
 def test_a_refused_resume_keeps_the_checkpoint(cli, data):
     killed_at("fitting", *FIT, "--out", "s")
     cli("resume", "s", "--memory-limit", "1MiB", code=2)
