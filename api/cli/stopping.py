@@ -6,12 +6,13 @@ import sys
 import time
 from types import FrameType
 
-_STOPS = [stop for stop in signal.Signals if stop.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+from tvcox.pipeline.execution.settings import STOP_SIGNALS
+
 _RETRY_SECONDS = 0.05
 
 
 def stop_on_signals() -> None:
-    for stop in _STOPS:
+    for stop in STOP_SIGNALS:
         if signal.getsignal(stop) == signal.SIG_DFL:  # Under nohup SIGHUP stays ignored.
             signal.signal(stop, _stop)
     sys.unraisablehook = _keep_interrupt
@@ -32,4 +33,5 @@ def _keep_interrupt(dropped: "sys.UnraisableHookArgs") -> None:
 
 def _interrupt_again() -> None:
     time.sleep(_RETRY_SECONDS)  # Until the main thread has left the finaliser.
-    _thread.interrupt_main(next(stop for stop in _STOPS if callable(signal.getsignal(stop))))
+    handled = [stop for stop in STOP_SIGNALS if callable(signal.getsignal(stop))]
+    _thread.interrupt_main(handled[0])

@@ -25,6 +25,7 @@ from pathlib import Path
 
 from ...data_schema.errors import TvcoxError, counted
 from .batch_systems import BatchSystem, JobId, JobRefusedError
+from .settings import STOP_SIGNALS
 from .supply import WorkerSupply
 
 _log = logging.getLogger("tvcox.queue")
@@ -219,8 +220,9 @@ def _interrupts_deferred() -> Iterator[None]:
         yield
         return
     caught: list[int] = []
-    stops = [stop for stop in signal.Signals if stop.name in ("SIGINT", "SIGTERM", "SIGHUP")]
-    before = {stop: signal.signal(stop, lambda number, _: caught.append(number)) for stop in stops}
+    before = {
+        stop: signal.signal(stop, lambda number, _: caught.append(number)) for stop in STOP_SIGNALS
+    }
     try:
         yield
     finally:

@@ -1,4 +1,9 @@
-"""Settings for the clusters that tvcox starts."""
+"""Settings for the driver's process, and for the clusters that tvcox starts."""
+
+import signal
+
+STOP_SIGNALS = [stop for stop in signal.Signals if stop.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+"""Those that end a run in good order. Windows has no SIGHUP."""
 
 QUEUED_AFTER_RUN = "TVCOX_QUEUED_AFTER_RUN"
 """The variable by which a driver's script gives its study's last run at the time of submission."""
